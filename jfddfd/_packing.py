@@ -59,6 +59,15 @@ def _storage(leaf: Array) -> Any:
     return leaf.dtype if leaf.dtype in (np.float32, np.float64) else None
 
 
+def _side_by_side(vectors: list[Array]) -> Array:
+    """`jnp.concatenate` as one kernel. XLA would compile one for each operand, with all that leads to it."""
+    entries = [vector[index] for vector in vectors for index in range(len(vector))]
+    row = jnp.broadcast_to(entries[0], len(entries))
+    for column, entry in enumerate(entries[1:], 1):
+        row = jax.lax.select(np.arange(len(entries)) == column, jnp.broadcast_to(entry, row.shape), row)
+    return row
+
+
 def pack(tree: Any) -> Packed:
     leaves, treedef = jax.tree.flatten(tree)
     leaves = [jnp.asarray(leaf) for leaf in leaves]
@@ -74,4 +83,4 @@ def pack(tree: Any) -> Packed:
             column = sum(map(len, groups[dtype]))
             places.append(_Place(list(groups).index(dtype), column, leaf.shape, leaf.dtype))
             groups[dtype].append(leaf.astype(dtype).ravel())
-    return Packed((*map(jnp.concatenate, groups.values()), *whole), treedef, tuple(places))
+    return Packed((*map(_side_by_side, groups.values()), *whole), treedef, tuple(places))
