@@ -113,7 +113,7 @@ class Loop:
                 new = _restart.step(self.problem, self.cost, inputs, keys, clock, old.unpack(), active)
                 return jax.tree.map(lambda new, old: old if new is old else jnp.where(active, new, old), pack(new), old)
 
-            tile = jax.vmap(step)(tile, active)
+            tile = _over_restarts(step, tile, active)
             if log is not None:
                 log = jax.tree.map(lambda rows, new: rows.at[index].set(new), log, (active, self.row(inputs, tile)))
             return tile, index + 1, log
@@ -130,6 +130,13 @@ class Loop:
 
     def row(self, inputs: Inputs, restarts: Packed) -> History:
         return jax.vmap(lambda each: _restart.history_row(self.problem, inputs, each.unpack()))(restarts)
+
+
+def _over_restarts(step: Callable[[Packed, Array], Packed], tile: Packed, active: Array) -> Packed:
+    """`vmap`, except for a single restart, whose step is traced in half the time without it."""
+    if len(active) > 1:
+        return jax.vmap(step)(tile, active)
+    return jax.tree.map(lambda leaf: leaf[None], step(*jax.tree.map(lambda leaf: leaf[0], (tile, active))))
 
 
 def next_clock(inputs: Inputs, run: RunState, last_step: Array) -> Array:

@@ -44,7 +44,8 @@ def take_step(sampling: Sampling, samples: Samples, raw: Array, supervisor: Supe
     if method.retry is not None and supervisor.retries is not None:
         again = method.retry(move.memory, _ending(samples, values, supervisor.retries))
         ended = (status == int(Status.CONVERGED)) | (status == int(Status.RESOLUTION))
-        retrying = ended & (supervisor.retries.insist | ~again.settled)
+        # Stored, or XLA would compile all that leads to these again for every array that they select.
+        status, retrying = jax.lax.optimization_barrier((status, ended & (supervisor.retries.insist | ~again.settled)))
         move = optax.tree.where(retrying, again, move)
         status, idle = jnp.where(retrying, 0, status), jnp.where(retrying, 0, idle)
 
