@@ -14,7 +14,7 @@ from jfddfd import _adaptive_descent as descending
 from jfddfd import _adaptive_watch as watching
 from jfddfd import _checks, _metric
 from jfddfd._adaptive_fit import fit_pairs, radius_factors
-from jfddfd._directions import SAMPLERS, Plan
+from jfddfd._directions import SAMPLERS, Directions, Plan
 from jfddfd._method import Ending, Evidence, Method, Move
 from jfddfd._transform import transformation
 
@@ -106,10 +106,10 @@ def _method(num_samples: int | None, metric: str, sampler: str) -> Method:
         descent = descending.begin(attempts.home, attempts.careful, _metric.identity(dim, dtype, full))
         return Adaptive(descent, watching.begin(dtype), attempts, jnp.zeros((), dtype))
 
-    def offsets(memory: Adaptive, rows: Array, indices: Array) -> Array:
-        dim = rows.shape[1]
-        radii = memory.descent.radius * radius_factors(indices, pairs(dim), dim, rows.dtype)
-        return radii[:, None] * _metric.apply(memory.descent.metric, rows)
+    def offsets(memory: Adaptive, directions: Directions, indices: Any) -> Array:
+        radius, metric = memory.descent.radius, memory.descent.metric
+        radii = radius * radius_factors(jnp.asarray(indices), directions.count, len(metric), metric.dtype)
+        return radii[:, None] * _metric.offsets(metric, directions, indices)
 
     return Method(
         plan=lambda dim: Plan(sampler, pairs(dim), mirrored=True, center=True, orthogonal=True),

@@ -83,9 +83,17 @@ class Directions:
     def rows(self, indices: Any) -> Array:
         return self._flip(self.block(indices))
 
-    def matrix(self) -> Array:
-        """Every row at once; for small dimensions only."""
-        return self.rows(np.arange(self.count, dtype=np.int32))
+    def through(self, linear: Array, indices: Any) -> Array:
+        """`rows(indices) @ linear`. The signs go to `linear`, so restarts share one product with the block."""
+        return jnp.matmul(self.block(indices), self._flip(linear.T).T, precision="highest")
+
+    def outer(self, others: Array) -> Array:
+        """The sum of the outer products of each row with its row of `others`; for small dimensions only."""
+        return self._flip(jnp.matmul(self.block(self.every).T, others, precision="highest").T).T
+
+    @property
+    def every(self) -> Any:
+        return np.arange(self.count, dtype=np.int32)
 
     def combine(self, weights: Array, *, squared: bool = False) -> Array:
         """`weights @ rows`, or with every entry of the rows squared; `weights` is (..., count)."""

@@ -30,6 +30,11 @@ def apply(metric: Array, rows: Array) -> Array:
     return rows * jnp.broadcast_to(metric, rows.shape)
 
 
+def offsets(metric: Array, directions: Directions, indices: Any) -> Array:
+    """`apply` to the directions with these indices."""
+    return directions.through(metric, indices) if metric.ndim == 2 else apply(metric, directions.rows(indices))
+
+
 def learn(metric: Array, directions: Directions, excess: Array, path: Array, pull: Array) -> tuple[Array, Array]:
     """Shorten the directions whose curvature has an `excess` over the rest, and lengthen the path's.
 
@@ -50,6 +55,6 @@ def learn(metric: Array, directions: Directions, excess: Array, path: Array, pul
 
 def _along_rows(metric: Array, directions: Directions, excess: Array) -> Array:
     """The rows are orthogonal, so stretching along each is a matrix exponential that needs no eigenvectors."""
-    dim, rows = len(metric), directions.matrix()
+    dim = len(metric)
     stretch = jnp.expm1(-_FULL_RATE / math.sqrt(dim) * excess) / dim
-    return jnp.matmul(rows.T, stretch[:, None] * apply(metric, rows), precision="highest")
+    return directions.outer(stretch[:, None] * offsets(metric, directions, directions.every))

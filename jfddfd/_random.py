@@ -96,7 +96,9 @@ def normal(seed: Seed, size: int, dtype: Any) -> Array:
 
 
 def signs(seed: Seed, size: int, dtype: Any) -> Array:
-    return 1 - 2 * (bits(seed, size) >> 31).astype(jnp.int32).astype(dtype)
+    """They too end on a division, so that XLA stores them."""
+    nonzero = (bits(seed, size) | 1).astype(jnp.int32).astype(jnp.float32)
+    return (nonzero / jnp.abs(nonzero)).astype(dtype)
 
 
 def to_key(seed: Seed) -> Array:

@@ -124,9 +124,9 @@ class Samples:
             return lambda rows, signs: jnp.atleast_2d(scale) * (signs * directions.block(rows))
 
         def shaped(rows: Any) -> Array:
-            return jnp.atleast_2d(self.unit) * shape(memory, directions.rows(rows), jnp.asarray(rows))
+            return jnp.atleast_2d(self.unit) * shape(memory, directions, rows)
 
         offsets: Callable[[Array], Array] = shaped
         if directions.split.is_whole(self.plan.num_evals):
-            offsets = _directions.stored(shaped(np.arange(directions.count, dtype=np.int32)))
+            offsets = _directions.stored(shaped(directions.every))
         return lambda rows, signs: signs * offsets(rows)
