@@ -116,10 +116,11 @@ def draw(plan: Plan, randomness: Randomness, dim: int, dtype: Any, split: Split)
     elif dim < _LEAST_SHARED_DIM:
         block = _gaussian_rows(randomness.seed(_BLOCK, randomness.step, randomness.stream), dim, dtype)
     else:
-        block = _gaussian_rows(randomness.seed(_BLOCK, randomness.step), dim, dtype)
+        shared = randomness.seed(_BLOCK, randomness.step)
+        block = _gaussian_rows(shared, dim, dtype)
         signs = _random.signs(randomness.seed(_SIGNS, randomness.step, randomness.stream), dim, dtype)
         if plan.orthogonal and plan.num_directions == dim:
-            return Directions(dim, stored(_scrambled_basis(block(jnp.arange(2, dtype=jnp.int32)))), signs, split)
+            return Directions(dim, stored(_scrambled_basis(_random.signs(shared, dim, dtype))), signs, split)
 
     coupled = plan.orthogonal and dim <= min(_MOST_DIMS_PER_ROW * plan.num_directions, _MOST_ORTHOGONAL_DIM)
     if plan.orthogonal and not coupled:
@@ -173,15 +174,12 @@ def _of_equal_length(block: Rows) -> Rows:
     return rows
 
 
-def _scrambled_basis(noise: Array) -> Array:
-    """d orthogonal rows: cosine transforms with the signs of `noise` between them. QR takes five times as long."""
-    dim = noise.shape[1]
+def _scrambled_basis(signs: Array) -> Array:
+    """d orthogonal rows: two cosine transforms with d signs between them. QR takes several times as long."""
+    dim = len(signs)
     middles = np.arange(dim) + 0.5
-    cosines = (math.sqrt(2 / dim) * np.cos(np.pi / dim * np.outer(middles, middles))).astype(noise.dtype)
-    basis: Any = math.sqrt(dim) * cosines
-    for row in noise:
-        basis = jnp.matmul(jnp.where(row[None] > 0, basis, -basis), cosines, precision="highest")
-    return basis
+    cosines = (math.sqrt(2 / dim) * np.cos(np.pi / dim * np.outer(middles, middles))).astype(signs.dtype)
+    return jnp.matmul(math.sqrt(dim) * cosines * signs[None], cosines, precision="highest")
 
 
 def _gram_schmidt(matrix: Array) -> Array:
