@@ -140,7 +140,7 @@ def descend(old: Descent, fit: Fit, directions: Directions, pace: Pace) -> tuple
     relaxation = jnp.maximum(trust, bowl.smoothness / (1 + pace.stalled))
     path_rate = jnp.minimum(_PATH_MEMORY * sweeps * relaxation, _FASTEST_PATH)
     path, agreement, path_square = _extend(old.path, downhill, path_rate)
-    uncertainty *= (1 - _ANNEALING * pace.haste * gain * sweeps) * jnp.exp(_AGREEMENT * agreement)
+    uncertainty *= (1 - _ANNEALING * pace.haste * gain * sweeps) * jnp.exp(_AGREEMENT * pace.haste * agreement)
 
     steady = _steady_uncertainty(pace.careful, dtype)
     change = _radius_change(uncertainty / steady, gain, bowl, pace.improving, sweeps)

@@ -62,7 +62,7 @@ def begin(dtype: Any) -> Watch:
 
 def is_flat(values: Values) -> Array:
     rounding = ROUNDINGS * float(jnp.finfo(values.least.dtype).eps) * jnp.abs(values.least)
-    return values.flat | ((values.spread <= rounding) & (jnp.max(values.relative) <= 1))
+    return values.flat | ((values.spread <= rounding) & values.all_finite)
 
 
 def observe(old: Watch, values: Values, height: Array, radius: Array, first: Array) -> tuple[Watch, Array]:

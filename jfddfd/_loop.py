@@ -98,7 +98,6 @@ class Loop:
         self, inputs: Inputs, tile: Packed, last_step: Array, first: Array, steps: Array, log_rows: int | None
     ) -> tuple[Packed, Any]:
         """Take one tile through a round, and log its history rows."""
-        keys = [ours.key[0] for ours in find_ours(tile.unpack().opt_state)]
 
         def running(tile: Packed) -> Array:
             return _restart.is_running(inputs, tile.unpack(), last_step)
@@ -107,7 +106,9 @@ class Loop:
             tile, index, log = carry
             # A resumed restart that is ahead waits for the clock, so it draws what it would have drawn alone.
             clock = first + index
-            active = running(tile) & (tile.unpack().nit == clock)
+            run = tile.unpack()
+            active = running(tile) & (run.nit == clock)
+            keys = [ours.key[0] for ours in find_ours(run.opt_state)]
 
             def step(old: Packed, active: Array) -> Packed:
                 new = _restart.step(self.problem, self.cost, inputs, keys, clock, old.unpack(), active)

@@ -78,7 +78,7 @@ class Method(NamedTuple):
         plan: From the dimension, what every step samples.
         init: From the dimension (0 for optax's placeholder) and the dtype, the first memory.
         radius: From the memory, the root mean square of the samples' standard deviations.
-        offsets: From the memory, some rows z_i and their indices i, the samples' offsets from the
+        offsets: From the memory, the directions and some of their indices, the samples' offsets from the
             iterate. None stands for `radius * z_i`, which has a faster path.
         step: From the memory and the evidence, the move.
         retry: From the memory and an ending, the move that starts the next attempt; `minimize` alone
@@ -89,6 +89,6 @@ class Method(NamedTuple):
     plan: Callable[[int], Plan]
     init: Callable[[int, Any], Any]
     radius: Callable[[Any], Array]
-    offsets: Callable[[Any, Array, Array], Array] | None
+    offsets: Callable[[Any, Directions, Any], Array] | None
     step: Callable[[Any, Evidence], Move]
     retry: Callable[[Any, Ending], Move] | None = None

@@ -9,7 +9,7 @@ _LONGEST = 4096
 
 
 def maxima(*vectors: Array) -> tuple[Array, ...]:
-    """The greatest entry of each of these equally long vectors. For bools, that is whether any is true."""
+    """The greatest entry of each of two or more equally long vectors. For bools, that is whether any is true."""
     floors = [jnp.asarray(False if vector.dtype == bool else -jnp.inf, vector.dtype) for vector in vectors]
     return tuple(jax.lax.reduce(list(vectors), floors, lambda a, b: list(map(jnp.maximum, a, b)), (0,)))
 

@@ -142,7 +142,7 @@ def step(
         best = optax.tree.where(sighting.value < best.value, sighting, best)
     # One addition, and then each leaf's rounding. An addition for each leaf would take long to compile.
     x = problem.project(inputs, layout.flatten(layout.unflatten(run.x + layout.flatten(updates))))
-    (overflowed,) = maxima(~jnp.isfinite(x))
+    overflowed = jnp.logical_or(*maxima(jnp.isnan(x), jnp.isinf(x)))
     status = first_true(
         (overflowed | (best.value == -jnp.inf), Status.DIVERGED), otherwise=find_ours(opt_state)[-1].status
     )

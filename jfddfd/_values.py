@@ -20,6 +20,7 @@ class Values(NamedTuple):
         least: The least finite value, or 0 if there is none.
         spread: The greatest finite value minus the least.
         any_finite: Whether some value is finite.
+        all_finite: Whether every value is.
         flat: Whether the values tell nothing: all equal up to rounding, or none finite.
     """
 
@@ -27,6 +28,7 @@ class Values(NamedTuple):
     least: Array
     spread: Array
     any_finite: Array
+    all_finite: Array
     flat: Array
 
 
@@ -44,7 +46,7 @@ def summarize(values: Array, dtype: Any) -> Values:
     level = reach <= _ROUNDINGS * float(jnp.finfo(values.dtype).eps) * jnp.abs(low)
     largest = float(jnp.finfo(dtype).max)
     least, spread = (jnp.clip(2 * half, -largest, largest).astype(dtype) for half in (low, reach))
-    return Values(relative.astype(dtype), least, spread, any_finite, ~any_finite | (level & ~any_other))
+    return Values(relative.astype(dtype), least, spread, any_finite, ~any_other, ~any_finite | (level & ~any_other))
 
 
 def worst_if_nan(values: Array) -> Array:
