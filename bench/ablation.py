@@ -22,7 +22,7 @@ MODULES = (_adaptive, _adaptive_attempts, _adaptive_descent, _adaptive_fit, _ada
 @functools.cache
 def evaluations(name, dim=10, sigma=2.0, **options):
     def measure():
-        seeds = range(FIRST_SEED, FIRST_SEED + (40 if dim == 10 else 8))
+        seeds = range(FIRST_SEED, FIRST_SEED + (40 if dim <= 10 else 8))
         return f"{cost(name, dim, seeds, sigma, **options)[0]:,.0f}"
 
     return f"evaluations: {name}, d = {dim}, sigma {sigma:g}" + ", bounded" * ("box" in options), measure
@@ -70,16 +70,16 @@ RULES = {
     "_LOG_OFFSET": (1e6, evaluations("ripple squared")),
     "_TIED": (0.0, NETWORK),
     "_OVERSHOOT": (0.0, evaluations("different powers")),
-    "_SMOOTH_STRIDE": (0.0, NETWORK),
+    "_SMOOTH_STRIDE": (0.0, evaluations("Griewank", 2, sigma=0.02)),
     "_ANNEALING": (0.0, evaluations("rastrigin")),
     "_LEAST_UNCERTAINTY": (1e-32, evaluations("stairs", sigma=200.0)),
     "_AGREEMENT": (0.0, evaluations("Rosenbrock")),
-    "_WIDENING": (0.0, evaluations("Griewank", sigma=0.02)),
+    "_WIDENING": (0.0, evaluations("stairs", 200, sigma=0.02)),
     "_SMOOTH_WIDENING": (0.0, evaluations("sharp ridge")),
     "_FULL_RATE": (0.0, evaluations("skewed")),
     "_AXIS_RATE": (0.0, evaluations("scaled", 100)),
     "_PATH_RATE": (0.0, evaluations("Rosenbrock")),
-    "_EVEN_ENOUGH": (1e-9, evaluations("ripple squared")),
+    "_EVEN_ENOUGH": (1e-9, evaluations("growing", sigma=0.02)),
     "_BOWL_GROWTH": (0.0, evaluations("Griewank", sigma=0.02)),
     "_FIRST_ROOM": (1e6, evaluations("growing", sigma=0.1, box=2.5)),
     "_WIDE": (1.0, evaluations("rastrigin")),

@@ -61,17 +61,25 @@ def apart(function, cores=None, **options):
     return json.loads(subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout)
 
 
+def least(*cases, rounds=3):
+    """For each set of options, the least of each figure. They take turns, so that a busy machine slows all alike."""
+    runs = [[apart(case, **options) for options in cases] for _ in range(rounds)]
+    return [{name: min(run[name] for run in each) for name in each[0]} for each in zip(*runs, strict=True)]
+
+
 def compile_times():
     print_head("seconds to compile minimize", *OPTIMIZERS)
     cases = {
         "a vector": {},
         "100 times the steps": {"steps": 1000},
-        "100 restarts": {"restarts": 100},
+        "100 restarts": {"restarts": 100, "steps": 1},
         "1,000 restarts": {"restarts": 1000, "steps": 1},
         "200 leaves": {"leaves": 200, "dim": 1000},
     }
-    for name, options in cases.items():
-        print_row(name, *(f"{apart(case, optimizer=each, repeats=1, **options)['compile']:.1f}" for each in OPTIMIZERS))
+    every = [{"optimizer": each, "repeats": 1, **options} for options in cases.values() for each in OPTIMIZERS]
+    figures = iter(least(*every))
+    for name in cases:
+        print_row(name, *(f"{next(figures)['compile']:.1f}" for _ in OPTIMIZERS))
 
 
 def growth():
@@ -85,9 +93,8 @@ def growth():
     for name, (grown, options) in cases.items():
         cells = []
         for optimizer in OPTIMIZERS:
-            small, large = (
-                apart(case, optimizer=optimizer, **{**options, grown: factor * options[grown]}) for factor in (1, 10)
-            )
+            sizes = ({**options, "optimizer": optimizer, grown: factor * options[grown]} for factor in (1, 10))
+            small, large = least(*sizes, rounds=2)
             cells.append(f"{large['warm'] / small['warm']:.1f} x, {large['peak'] / small['peak']:.1f} x")
         print_row(name, *cells)
 
@@ -101,8 +108,8 @@ def large_model():
 def two_devices():
     print_head("two devices against one device on one core", "speed")
     for optimizer, steps in zip(OPTIMIZERS, (2000, 40), strict=True):
-        options = {"optimizer": optimizer, "restarts": 256, "steps": steps, "repeats": 3}
-        one, two = apart(case, cores=1, **options), apart(case, cores=2, spread=True, **options)
+        options = {"optimizer": optimizer, "restarts": 256, "steps": steps, "repeats": 5}
+        one, two = least({"cores": 1, **options}, {"cores": 2, "spread": True, **options}, rounds=4)
         print_row(optimizer, f"{one['warm'] / two['warm']:.2f} x")
 
 

@@ -15,6 +15,7 @@ import jax
 import numpy as np
 
 import jfddfd
+from jfddfd._host import HostObjective
 
 _PAPER_DIM, _PAPER_TARGET = 10, 1e-8
 _OPTIMIZERS: dict[str, Any] = {"fd_dfd": jfddfd.fd_dfd, "rad": jfddfd.rad}
@@ -82,7 +83,7 @@ def _problem(options: argparse.Namespace) -> tuple[Callable[..., Any], np.ndarra
         arguments["optimizer"] = _OPTIMIZERS[options.optimizer](sigma=1.0 if sigma is None else sigma)
     if options.host:
         fun = jfddfd.host_objective(fun)
-    elif jax.device_count() > 1 and not hasattr(fun, "traced"):
+    elif jax.device_count() > 1 and not isinstance(fun, HostObjective):
         arguments["mesh"] = jax.devices()[: max(options.restarts, 1)]
     return fun, np.broadcast_to(given or x0, dim), arguments
 

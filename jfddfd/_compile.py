@@ -1,5 +1,6 @@
 """Compiling our own programs quickly."""
 
+import concurrent.futures
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -30,10 +31,29 @@ def _accepted_options() -> dict[str, Any] | None:
     return _CPU_OPTIONS
 
 
-def jit(function: Callable[..., Any], small: bool, **options: Any) -> Callable[..., Any]:
-    """`jax.jit`, with options that suit a `small` program, except inside a caller's program, where JAX forbids them."""
-    inner = jax.jit(function, **options)
-    if not small:
-        return inner
-    outermost = functools.cache(lambda: jax.jit(function, compiler_options=_accepted_options(), **options))
-    return lambda *arguments: (outermost() if is_concrete(arguments) else inner)(*arguments)
+class Jitted:
+    """`jax.jit`, with options that suit a `small` program, except inside a caller's program, where JAX forbids them.
+
+    JAX remembers what `trace` and `compile_ahead` do, so a later call with the same types does not repeat it.
+    """
+
+    def __init__(self, function: Callable[..., Any], small: bool, **options: Any) -> None:
+        self._inner = jax.jit(function, **options)
+        self._outermost = functools.cache(
+            lambda: jax.jit(function, compiler_options=_accepted_options() if small else None, **options)
+        )
+        self._ahead: list[concurrent.futures.Future[Any]] = []
+
+    def __call__(self, *arguments: Any) -> Any:
+        concurrent.futures.wait(self._ahead)
+        return (self._outermost() if is_concrete(arguments) else self._inner)(*arguments)
+
+    def trace(self, *arguments: Any) -> Any:
+        return self._outermost().trace(*arguments)
+
+    def compile_ahead(self, *arguments: Any) -> Any:
+        """Compile on another thread, and return the result's shapes. A failure shows when the call compiles again."""
+        traced, pool = self.trace(*arguments), concurrent.futures.ThreadPoolExecutor(1)
+        self._ahead = [pool.submit(traced.lower().compile)]
+        pool.shutdown(wait=False)
+        return traced.out_info

@@ -175,11 +175,18 @@ def _of_equal_length(block: Rows) -> Rows:
 
 
 def _scrambled_basis(signs: Array) -> Array:
-    """d orthogonal rows: two cosine transforms with d signs between them. QR takes several times as long."""
+    """d orthogonal rows: two cosine transforms with d signs between them. QR takes several times as long.
+
+    They are of types II and IV. Two of one type would make each row favour its own coordinate.
+    """
     dim = len(signs)
     middles = np.arange(dim) + 0.5
-    cosines = (math.sqrt(2 / dim) * np.cos(np.pi / dim * np.outer(middles, middles))).astype(signs.dtype)
-    return jnp.matmul(math.sqrt(dim) * cosines * signs[None], cosines, precision="highest")
+
+    def cosines(frequencies: np.ndarray) -> np.ndarray:
+        waves = np.cos(np.pi / dim * np.outer(frequencies, middles))
+        return (waves / np.linalg.norm(waves, axis=1, keepdims=True)).astype(signs.dtype)
+
+    return jnp.matmul(math.sqrt(dim) * cosines(np.arange(dim)) * signs[None], cosines(middles), precision="highest")
 
 
 def _gram_schmidt(matrix: Array) -> Array:

@@ -116,7 +116,8 @@ def _agree(program: Program, steps: int, stopped: Status, saving: bool) -> tuple
 def _progress(program: Program, inputs: Inputs, batch: Batch, last_step: Array, seconds: float) -> Progress:
     x, value, sigma, nit, nfev, running, _ = jax.device_get(program.glance(inputs, batch, last_step))
     counts = int(nit.max()), int(nfev.sum(dtype=np.int64)), int(running)
-    return Progress(program.problem.whole(inputs, x), float(value), float(sigma), *counts, seconds)
+    params = program.problem.whole(inputs, program.problem.layout.unflatten_rows(x))
+    return Progress(params, float(value), float(sigma), *counts, seconds)
 
 
 def _asks_to_stop(callback: Any, progress: Progress) -> bool:

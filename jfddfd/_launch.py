@@ -14,6 +14,7 @@ from jfddfd._checkpoint import Checkpoint
 from jfddfd._compile import is_concrete
 from jfddfd._driver import Watch, drive, raise_failure
 from jfddfd._host import HostObjective, Session, open_session
+from jfddfd._layout import Layout
 from jfddfd._loop import NEVER
 from jfddfd._program import Beginning, Program
 from jfddfd._restart import Inputs, Problem
@@ -72,16 +73,25 @@ def launch(
     watch: Watch,
     session: Session | None,
 ) -> Result:
-    batch = _first_batch(program, inputs, beginning, state, watch.checkpoint)
     last_step, stopped = _last_step(program, state, budget), Status.RUNNING
+    # Tracing and much of compiling use one core, so the short programs compile beside the long one.
+    overlap = not program.launched and program.is_local and is_concrete((inputs, beginning, state))
+    program.launched = True
+    if overlap and state is None and watch.checkpoint is None:
+        program.advance.trace(inputs, program.start.compile_ahead(inputs, beginning), last_step, np.int32(0))
+    batch = _first_batch(program, inputs, beginning, state, watch.checkpoint)
+    finishing = (last_step, budget.last, np.int32(budget.spent))
+    if overlap:
+        program.finish.compile_ahead(inputs, batch, *finishing, np.int32(stopped))
+
     if is_concrete((inputs, batch)):
         batch, stopped = drive(program, inputs, batch, last_step, watch, session)
     elif watch.in_use():
         raise ValueError(f"`{watch.in_use()[0]}` needs Python between steps. Call minimize outside jax.jit and vmap.")
     else:
         batch, _ = program.advance(inputs, batch, last_step, np.int32(NEVER))
-    restarts, history = program.finish(inputs, batch, last_step, budget.last, np.int32(budget.spent), np.int32(stopped))
-    x, fun, best, every = program.choose(restarts.x, restarts.fun)
+    restarts, history = program.finish(inputs, batch, *finishing, np.int32(stopped))
+    x, fun, best, every = _choose(program.problem.layout, restarts.x, restarts.fun)
     result = Result(x, fun, best, restarts._replace(x=every), history, batch)
     if session is not None:
         # NumPy arrays, because JAX would narrow its own at their first use outside the session.
@@ -115,6 +125,16 @@ def _last_step(program: Program, state: RunState | None, budget: Budget) -> Any:
     xp: Any = jnp if _checks.is_traced(state) else np
     room = (NEVER - 1 - xp.asarray(state.nfev)) // program.evals_per_step
     return (xp.asarray(state.nit) + xp.clip(room, 0, budget.steps)).astype(np.int32)
+
+
+def _choose(layout: Layout, points: Any, values: Any) -> tuple[Any, Any, Any, Any]:
+    """The best point, its value and index, and every point. In NumPy if possible: XLA compiles a kernel a leaf."""
+    traced = _checks.is_traced((points, values))
+    if not traced:
+        points, values = jax.device_get((points, values))
+    best = values.argmin()
+    chosen = layout.unflatten_rows(points[best]), values[best], best, layout.unflatten_rows(points)
+    return chosen if traced else jax.device_put(chosen)
 
 
 def _presented(result: Result, problem: Problem, inputs: Inputs) -> Result:

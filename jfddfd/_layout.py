@@ -1,6 +1,7 @@
 """Between a pytree of parameters and the flat real vector that the methods work on."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -94,6 +95,12 @@ class Slot:
             run = jax.lax.complex(*jnp.split(run, 2))
         return run.reshape(self.shape)
 
+    def restore_rows(self, runs: Any) -> Any:
+        """`restore` for rows that are rounded already, in NumPy or in JAX."""
+        if self.parts == 2:
+            runs = runs[..., : self.size // 2] + 1j * runs[..., self.size // 2 :]
+        return runs.astype(self.dtype).reshape(runs.shape[:-1] + self.shape)
+
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
@@ -139,6 +146,12 @@ class Layout:
         for slot, run in zip(self.slots, jax.lax.split(flat, [slot.size for slot in self.slots]), strict=True):
             leaves[slot.index] = slot.restore(run)
         return self.treedef.unflatten(leaves)
+
+    def unflatten_rows(self, rows: Any) -> Any:
+        """The tree with the leading axes of `rows`, which hold points that a run has visited."""
+        ends = itertools.accumulate(slot.size for slot in self.slots)
+        runs = zip(self.slots, ends, strict=True)
+        return self.place([slot.restore_rows(rows[..., end - slot.size : end]) for slot, end in runs])
 
     def place(self, entries: Sequence[Any]) -> Any:
         """The tree with one entry in each slot, and None elsewhere."""

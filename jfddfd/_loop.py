@@ -27,6 +27,7 @@ from jfddfd._state import find_ours
 NEVER = int(np.iinfo(np.int32).max)
 # Enough steps to repay gathering a tile, few enough that a finished restart soon leaves it.
 _ROUND = 64
+_VALID: dict[str, Any] = {"mode": "promise_in_bounds", "unique_indices": True, "wrap_negative_indices": False}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +69,6 @@ class Loop:
         def take_tile(batch: Batch, restarts: Array, gather: Callable[..., Any], scatter: Callable[..., Any]) -> Batch:
             history = batch.history
             tile, limit = jax.tree.map(gather, (batch.packed, last_step))
-            limit = jnp.where(restarts < count, limit, 0)
             tile, log = self._steps(inputs, tile, limit, clock, steps, None if history is None else length)
             if history is not None:
                 history = _history.write(history, restarts, clock + 1 + jnp.arange(length, dtype=jnp.int32), *log)
@@ -77,19 +77,17 @@ class Loop:
         if count <= self.tile:
             return take_tile(batch, jnp.arange(count, dtype=jnp.int32), lambda leaf: leaf, lambda old, new: new)
 
-        # The restarts that are due come first; the index `count` fills the last tile, and is dropped.
+        # The restarts that are due come first. Others fill the last tile, and do not move.
         due = _restart.is_running(inputs, batch.run, last_step) & (batch.run.nit < clock + steps)
-        places = jnp.where(due, jnp.cumsum(due, dtype=jnp.int32) - 1, NEVER)
-        order = jnp.full(count + -count % self.tile, count, jnp.int32)
-        tiles = order.at[places].set(jnp.arange(count, dtype=jnp.int32), mode="drop").reshape(-1, self.tile)
+        _, order = jax.lax.sort_key_val(~due, jnp.arange(count, dtype=jnp.int32))
 
         def next_tile(index: Array, batch: Batch) -> Batch:
-            restarts = tiles[index]
+            restarts = jax.lax.dynamic_slice_in_dim(order, index * self.tile, self.tile)
             return take_tile(
                 batch,
                 restarts,
-                lambda leaf: leaf.at[restarts].get(mode="clip"),
-                lambda old, new: old.at[restarts].set(new, mode="drop"),
+                lambda leaf: leaf.at[restarts].get(**_VALID),
+                lambda old, new: old.at[restarts].set(new, **_VALID),
             )
 
         return jax.lax.fori_loop(0, (jnp.sum(due, dtype=jnp.int32) + self.tile - 1) // self.tile, next_tile, batch)
@@ -114,7 +112,7 @@ class Loop:
                 new = _restart.step(self.problem, self.cost, inputs, keys, clock, old.unpack(), active)
                 return jax.tree.map(lambda new, old: old if new is old else jnp.where(active, new, old), pack(new), old)
 
-            tile = _over_restarts(step, tile, active)
+            tile = self._over_restarts(step, tile, active)
             if log is not None:
                 log = jax.tree.map(lambda rows, new: rows.at[index].set(new), log, (active, self.row(inputs, tile)))
             return tile, index + 1, log
@@ -129,15 +127,14 @@ class Loop:
         )
         return tile, log
 
+    def _over_restarts(self, step: Callable[[Packed, Array], Packed], tile: Packed, active: Array) -> Packed:
+        """A lone restart traces in half the time without `vmap`, but XLA then no longer merges a tree's slices."""
+        if len(active) > 1 or len(self.problem.layout.slots) > 1:
+            return jax.vmap(step)(tile, active)
+        return jax.tree.map(lambda leaf: leaf[None], step(*jax.tree.map(lambda leaf: leaf[0], (tile, active))))
+
     def row(self, inputs: Inputs, restarts: Packed) -> History:
         return jax.vmap(lambda each: _restart.history_row(self.problem, inputs, each.unpack()))(restarts)
-
-
-def _over_restarts(step: Callable[[Packed, Array], Packed], tile: Packed, active: Array) -> Packed:
-    """`vmap`, except for a single restart, whose step is traced in half the time without it."""
-    if len(active) > 1:
-        return jax.vmap(step)(tile, active)
-    return jax.tree.map(lambda leaf: leaf[None], step(*jax.tree.map(lambda leaf: leaf[0], (tile, active))))
 
 
 def next_clock(inputs: Inputs, run: RunState, last_step: Array) -> Array:

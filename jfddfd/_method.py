@@ -23,7 +23,6 @@ class Evidence(NamedTuple):
         values: The objective at the samples.
         step: The number of earlier steps.
         idle: The number of steps in a row, this one included, whose values were flat.
-        varied: Whether any step so far, this one included, had values that were not flat.
         sigma: The user's `sigma`, a scalar or a vector, for a method that needs real lengths.
         room: The bounds' greatest width, or inf.
         best: The run's best value, if another attempt could start there, or else inf.
@@ -34,7 +33,6 @@ class Evidence(NamedTuple):
     values: Values
     step: Array
     idle: Array
-    varied: Array
     sigma: Array
     room: Any
     best: Any

@@ -53,13 +53,14 @@ class Program:
     Attributes:
         evals_per_step: The evaluations of one restart's step.
         limits: The limits of each leaf's path, from each optimizer that has bounds of its own.
+        launched: Whether it has been run before.
     """
 
     def __init__(
         self, problem: Problem, shapes: Any, restarts: int, mesh: Mesh | None, history: bool | int, tile: int | None
     ) -> None:
         self.problem, self.restarts, self.mesh, self._history = problem, restarts, mesh, history
-        self.evals_per_step = 0
+        self.evals_per_step, self.launched = 0, False
         self.limits: list[dict[str, tuple[Any, Any]]] = []
         inputs, settings = shapes[0].unflatten(shapes[1])
         state = jax.eval_shape(self._inspect, settings)
@@ -79,10 +80,14 @@ class Program:
         if everywhere is not None and is_distributed(everywhere):
             shared["out_shardings"] = NamedSharding(everywhere, PartitionSpec())
         small = here * self.evals_per_step * x.size <= _MOST_SMALL_NUMBERS
-        parts = (self._start, self._resume, self._advance, self._glance, self._finish, self._choose)
-        self.start, self.resume, self.advance, self.glance, self.finish, self.choose = (
-            _compile.jit(part, small, **shared) for part in parts
+        parts = (self._start, self._resume, self._advance, self._glance, self._finish)
+        self.start, self.resume, self.advance, self.glance, self.finish = (
+            _compile.Jitted(part, small, **shared) for part in parts
         )
+
+    @property
+    def is_local(self) -> bool:
+        return self.mesh is None and self.problem.sample_mesh is None
 
     def _inspect(self, settings: Any) -> Any:
         layout, opt = self.problem.layout, self.problem.build.value(settings)
@@ -150,10 +155,10 @@ class Program:
         return batch, next_clock(inputs, batch.run, last_step)
 
     def _glance(self, inputs: Inputs, batch: Batch, last_step: Array) -> Progress:
-        """`nit` and `nfev` are still for each restart."""
+        """`x` is still flat, and `nit` and `nfev` are for each restart."""
         run = batch.run
         best = jnp.argmin(run.best_value)
-        x = self.problem.layout.unflatten((run.x if self.problem.noisy else run.best_x)[best])
+        x = (run.x if self.problem.noisy else run.best_x)[best]
         sigma, running = jax.vmap(_restart.radius)(run.opt_state), _restart.is_running(inputs, run, last_step)
         return Progress._make((x, run.best_value[best], sigma[best], run.nit, run.nfev, jnp.sum(running), 0.0))
 
@@ -170,14 +175,6 @@ class Program:
         restarts = self._each(finish, batch.packed, last_step)
         history = None if batch.history is None else _history.read(batch.history, self._loop.row(inputs, batch.packed))
         return restarts, history
-
-    def _choose(self, points: Array, values: Array) -> tuple[Any, Array, Array, Any]:
-        """The best point, its value and index, and every point as a tree.
-
-        Within `_finish`, XLA would compile the objective again for every leaf.
-        """
-        best, unflatten = jnp.argmin(values), self.problem.layout.unflatten
-        return unflatten(points[best]), values[best], best, jax.vmap(unflatten)(points)
 
 
 def is_distributed(mesh: Mesh | None) -> bool:

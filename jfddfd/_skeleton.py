@@ -10,13 +10,11 @@ import numpy as np
 from jfddfd._layout import is_array
 
 
-def is_data(leaf: Any) -> bool:
-    return is_array(leaf) and not (isinstance(leaf.dtype, np.dtype) and leaf.dtype.kind in "OUSMm")
-
-
-def is_data_or_float(leaf: Any) -> bool:
-    """Python ints stay in the program, because they are often sizes."""
-    return is_data(leaf) or isinstance(leaf, float | complex)
+def _is_data(leaf: Any) -> bool:
+    """Numeric arrays and Python floats. Python ints stay in the program, because they are often sizes."""
+    if is_array(leaf):
+        return not (isinstance(leaf.dtype, np.dtype) and leaf.dtype.kind in "OUSMm")
+    return isinstance(leaf, float | complex)
 
 
 class Static:
@@ -49,7 +47,7 @@ class Skeleton:
         return self.treedef.unflatten(next(remaining) if static is None else static.value for static in self.statics)
 
 
-def split(tree: Any, is_traced: Callable[[Any], bool] = is_data_or_float) -> tuple[Skeleton, list[Any]]:
+def split(tree: Any, is_traced: Callable[[Any], bool] = _is_data) -> tuple[Skeleton, list[Any]]:
     leaves, treedef = jax.tree.flatten(tree)
     statics = tuple(None if is_traced(leaf) else Static(leaf) for leaf in leaves)
     return Skeleton(treedef, statics), [leaf for leaf in leaves if is_traced(leaf)]

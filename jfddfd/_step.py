@@ -38,7 +38,7 @@ def take_step(sampling: Sampling, samples: Samples, raw: Array, supervisor: Supe
     box = None if samples.fold is None else samples.fold.box
     room = jnp.inf if box is None else jnp.max((box.upper - box.lower) / samples.sigma)
     best = jnp.inf if supervisor.retries is None else supervisor.retries.best_value.astype(values.least.dtype)
-    evidence = Evidence(samples.plan, samples.directions, values, state.count, idle, varied, samples.sigma, room, best)
+    evidence = Evidence(samples.plan, samples.directions, values, state.count, idle, samples.sigma, room, best)
     move = method.step(state.memory, evidence)
     status = _status(samples, move, values, varied, supervisor.tol)
     if method.retry is not None and supervisor.retries is not None:

@@ -13,7 +13,8 @@ from jfddfd._split import Split
 
 def directions(plan, dim, stream=0, step=0, dtype=jnp.float32):
     randomness = Randomness(jnp.array([0, 7], jnp.uint32), jnp.uint32(stream), jnp.int32(step))
-    return draw(plan, randomness, dim, dtype, Split()).matrix()
+    drawn = draw(plan, randomness, dim, dtype, Split())
+    return drawn.rows(drawn.every)
 
 
 def naive_halton(index, base):
