@@ -84,6 +84,7 @@ RULES = {
     "_FIRST_ROOM": (1e6, evaluations("growing", sigma=0.1, box=2.5)),
     "_WIDE": (1.0, evaluations("rastrigin")),
     "_CAREFUL_JITTER": (0.7, evaluations("lopsided")),
+    "_CROWDED_DIM": (1e9, evaluations("lopsided", 300, budget=4_000_000)),
     "_SLOWING": (1.0, evaluations("lopsided Rastrigin", budget=300_000)),
     "_ESCAPE": (1.0, evaluations("Griewank")),
     "_SCOUT_SHARE": (0.0, evaluations("skewed Ackley")),

@@ -102,7 +102,7 @@ def _method(num_samples: int | None, metric: str, sampler: str) -> Method:
     def init(dim: int, dtype: Any) -> Adaptive:
         full = dim <= _MOST_FULL_DIM if metric == "auto" else metric == "full"
         # Among many coordinates the center is lowest only at a radius that blurs a network beyond use.
-        attempts = attempting.begin(dtype, survey=pairs(dim) >= dim)
+        attempts = attempting.begin(dtype, survey=pairs(dim) >= dim, haste=descending.first_haste(dim))
         descent = descending.begin(attempts.home, attempts.careful, _metric.identity(dim, dtype, full))
         return Adaptive(descent, watching.begin(dtype), attempts, jnp.zeros((), dtype))
 

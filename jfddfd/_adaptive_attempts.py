@@ -88,9 +88,9 @@ class Start(NamedTuple):
     fresh: Array
 
 
-def begin(dtype: Any, survey: bool) -> Attempts:
-    zero, one, largest = (jnp.asarray(value, dtype) for value in (0, 1, jnp.finfo(dtype).max))
-    return Attempts(zero, jnp.zeros((), bool), one, one, jnp.asarray(survey, bool), zero, zero, largest, zero)
+def begin(dtype: Any, survey: bool, haste: float) -> Attempts:
+    zero, one, first, largest = (jnp.asarray(value, dtype) for value in (0, 1, haste, jnp.finfo(dtype).max))
+    return Attempts(zero, jnp.zeros((), bool), first, one, jnp.asarray(survey, bool), zero, zero, largest, zero)
 
 
 def widest(attempts: Attempts, room: Any) -> Array:

@@ -19,6 +19,8 @@ from jfddfd._reduce import sums
 
 # The iterate's error, in radii, at which a quick and a careful attempt hold the radius.
 _QUICK_JITTER, _CAREFUL_JITTER = 0.7, 0.3
+# Beyond this dimension a careful attempt is more careful still: one stray coordinate is enough to fail it.
+_CROWDED_DIM = 100
 # The share of the filter's gain in precision that is believed. The smoothed minimum moves as the radius shrinks.
 _ANNEALING = 0.2
 # The rise counts as at least one residual deviation, so that an attempt that sees no bowl still ends. From this
@@ -79,7 +81,7 @@ class Pace(NamedTuple):
 
     Attributes:
         careful: Whether the attempt is a careful one.
-        haste: 1 for quick attempts and the first careful one, and half as much for each after it.
+        haste: 1 for quick attempts, `first_haste` for the first careful one, and half as much for each after it.
         improving: Whether the iterate's value is falling.
         stalled: The number of steps since the values last set a record.
         noisy: Whether the values have proved to be noise.
@@ -110,13 +112,23 @@ class Bowl(NamedTuple):
     smoothness: Array
 
 
-def _steady_uncertainty(careful: Array, dtype: Any) -> Array:
-    return jnp.where(careful, jnp.asarray(_CAREFUL_JITTER**2, dtype), _QUICK_JITTER**2)
+def _crowding(dim: int) -> float:
+    """The largest of d squared errors grows as log d."""
+    return max(1, math.log(dim) / math.log(_CROWDED_DIM))
+
+
+def first_haste(dim: int) -> float:
+    return _crowding(dim) ** -3.5
+
+
+def _steady_uncertainty(careful: Array, dim: int, dtype: Any) -> Array:
+    return jnp.where(careful, jnp.asarray(_CAREFUL_JITTER**2 / _crowding(dim), dtype), _QUICK_JITTER**2)
 
 
 def begin(radius: Array, careful: Array, metric: Array) -> Descent:
     zero, path = jnp.zeros((), metric.dtype), jnp.zeros(len(metric), metric.dtype)
-    return Descent(radius, _steady_uncertainty(careful, metric.dtype), Moments(zero, zero, zero), zero, path, metric)
+    uncertainty = _steady_uncertainty(careful, len(metric), metric.dtype)
+    return Descent(radius, uncertainty, Moments(zero, zero, zero), zero, path, metric)
 
 
 def descend(old: Descent, fit: Fit, directions: Directions, pace: Pace) -> tuple[Array, Descent]:
@@ -142,7 +154,7 @@ def descend(old: Descent, fit: Fit, directions: Directions, pace: Pace) -> tuple
     path, agreement, path_square = _extend(old.path, downhill, path_rate)
     uncertainty *= (1 - _ANNEALING * pace.haste * gain * sweeps) * jnp.exp(_AGREEMENT * pace.haste * agreement)
 
-    steady = _steady_uncertainty(pace.careful, dtype)
+    steady = _steady_uncertainty(pace.careful, dim, dtype)
     change = _radius_change(uncertainty / steady, gain, bowl, pace.improving, sweeps)
     under_noise = jnp.clip(change, pace.least_change, 0) + _FADING * jnp.log(uncertainty / old.uncertainty)
     factor = jnp.exp(jnp.where(pace.noisy, under_noise, change))
