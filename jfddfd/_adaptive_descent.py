@@ -114,7 +114,7 @@ class Bowl(NamedTuple):
 
 def _crowding(dim: int) -> float:
     """The largest of d squared errors grows as log d."""
-    return max(1, math.log(dim) / math.log(_CROWDED_DIM))
+    return math.log(max(dim, _CROWDED_DIM), _CROWDED_DIM)
 
 
 def first_haste(dim: int) -> float:
