@@ -64,7 +64,7 @@ def cheap_objective():
     print(f"fd_dfd / objective alone: {cost['fd_dfd'] / cost['objective alone']:.1f}\n")
 
 
-def costly_objective(restarts=8, steps=40):
+def costly_objective(restarts=8, steps=200):
     rng = np.random.default_rng(0)
     rows, labels = jnp.asarray(rng.normal(size=(256, 16)), jnp.float32), jnp.asarray(rng.normal(size=256), jnp.float32)
 
@@ -79,9 +79,10 @@ def costly_objective(restarts=8, steps=40):
     variants = list(itertools.product((8, 21, 33, 64, 168), (lambda points: points, jax.lax.optimization_barrier)))
     for size, store in variants:
         points = jnp.asarray(rng.normal(size=(size, 576)), jnp.float32)
-        runs[size, store] = objective_alone(network, points, 6720 // size, store)
-        evals[size, store] = size * (6720 // size)
-    cost = {name: 1e6 * time / evals[name] for name, time in warm_seconds(runs, repeats=15).items()}
+        repeats = evals["fd_dfd"] // size
+        runs[size, store] = objective_alone(network, points, repeats, store)
+        evals[size, store] = size * repeats
+    cost = {name: 1e6 * time / evals[name] for name, time in warm_seconds(runs, repeats=8).items()}
     alone = min(cost[variant] for variant in variants)
     print_head("a 16-32-1 network on 256 rows", "microseconds an evaluation", "over the objective alone")
     for name, each in (("objective alone", alone), *((name, cost[name]) for name in ("fd_dfd", "adaptive_fd_dfd"))):

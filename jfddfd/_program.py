@@ -71,7 +71,7 @@ class Program:
         _sizing.check_memory((state, x, x), restarts, device, num_devices)
         here = -(-restarts // num_devices)
         numbers = self._numbers_per_sample(inputs, x) if here > 1 else None
-        tile = tile or _sizing.tile_size(here, self.evals_per_step * (numbers or 1), device)
+        tile = tile or _sizing.tile_size(restarts, here, self.evals_per_step * (numbers or 1), device)
         self._loop = Loop(problem, Cost(self.evals_per_step, cheap=numbers == x.size), tile, mesh)
 
         # Each process of a distributed run must be able to read every restart.

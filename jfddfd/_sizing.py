@@ -25,13 +25,14 @@ def largest_array(jaxpr: Any) -> int:
     return max([1, *sizes, *(largest_array(each) for each in inner if hasattr(each, "eqns"))])
 
 
-def tile_size(restarts: int, numbers_per_restart: int, device: Any) -> int:
+def tile_size(restarts: int, here: int, numbers_per_restart: int, device: Any) -> int:
+    """For a device that has `here` of the restarts. More devices do not narrow a tile, which would slow each."""
     if device.platform == "cpu":
         share = max(math.ceil(restarts / _TILES), _LEAST_TILE_NUMBERS // numbers_per_restart)
         most = min(share, _CPU_TILE_NUMBERS // numbers_per_restart)
     else:
         most = _ACCELERATOR_TILE_NUMBERS // numbers_per_restart
-    return math.ceil(restarts / math.ceil(restarts / max(most, 1)))
+    return math.ceil(here / math.ceil(here / max(most, 1)))
 
 
 def check_memory(state: Any, restarts: int, device: Any, num_devices: int) -> None:
