@@ -3,6 +3,7 @@
 The first attempt is quick, and begins with a survey for its radius. The second is quick and very wide: from
 far enough away most funnels are smooth bowls. After them careful attempts, each slower than the last,
 take turns with scouts: quick attempts from random points near the best, for landscapes that are not one funnel.
+A careful attempt that only finds the best again is followed by another wide one, in case the first was too narrow.
 An attempt that ends above one of its own samples is followed by a chase: a quick, narrow attempt from that sample.
 """
 
@@ -23,7 +24,7 @@ _BOWL_GROWTH = 2.0
 # Samples that fold back at the bounds hide the bowl, so the radius stays below these shares of the bounds' width:
 # in the first attempt, and in the later ones, which must see the whole box.
 _FIRST_ROOM, _LATER_ROOM = 0.14, 0.25
-# The second attempt starts this many times as wide as the first.
+# A wide attempt starts this many times as wide as home.
 _WIDE = 100.0
 # A careful attempt that fell back into the best minimum was too narrow: the next is this much wider.
 _ESCAPE = 10.0
@@ -125,8 +126,8 @@ def follow(old: Attempts, ending: Ending) -> tuple[Attempts, Start, Array]:
     haste = jnp.where(old.careful, jnp.maximum(_SLOWING * old.haste, _LEAST_HASTE), old.haste)
 
     chase = gained & (ending.values.spread + tolerance < ending.values.least - ending.best_value)
-    wide = ~chase & (old.ended == 0)
-    scout = ~chase & (old.ended > 1) & (credit > 0)
+    wide = ~chase & ((old.ended == 0) | repeated)
+    scout = ~chase & ~wide & (old.ended > 1) & (credit > 0)
     draws = _random.uniform(ending.seed, dim + 1).astype(dtype)
     radius = home * jnp.where(scout, (_NARROWEST_SCOUT / home) ** draws[0], jnp.where(wide, _WIDE, jnp.ones((), dtype)))
     radius = jnp.where(chase, _CHASE * home, radius)
@@ -141,4 +142,4 @@ def follow(old: Attempts, ending: Ending) -> tuple[Attempts, Start, Array]:
         best=ending.best_value,
         misses=misses,
     )
-    return new, Start(ending.to_best + hop, radius, scout), ~scout & (misses >= _MOST_MISSES)
+    return new, Start(ending.to_best + hop, radius, scout), new.careful & (misses >= _MOST_MISSES)

@@ -7,7 +7,7 @@ import pytest
 from support import bowl, train
 
 import jfddfd
-from jfddfd import minimize, problems
+from jfddfd import _adaptive_attempts, _method, _random, _values, minimize, problems
 
 # The evaluations that IPOP-CMA-ES needs in 10 dimensions (docs/benchmarks.md), to two digits.
 CMA_ES = {
@@ -60,6 +60,19 @@ def test_the_funnels_need_several_times_fewer_evaluations_than_with_cma_es(x64):
 def test_a_sigma_that_is_a_hundred_times_wrong_costs_at_most_three_times_as_much(x64):
     for name in CMA_ES:
         assert max(solve(name, sigma=0.02), solve(name, sigma=200.0)) < 3 * solve(name), name
+
+
+def test_attempts_that_all_find_one_minimum_go_wide_twice_then_scout_and_end():
+    values, seed = _values.summarize(jnp.ones(3), jnp.float32), _random.Seed(*_random.key_data(0))
+    ending = _method.Ending(jnp.zeros(2), values.least, values, seed)
+    attempts, radii = _adaptive_attempts.begin(jnp.float32, survey=False, haste=1.0), []
+    for _ in range(4):
+        attempts, start, enough = _adaptive_attempts.follow(attempts, ending)
+        radii.append(float(start.radius))
+        assert not enough
+    assert radii[:3] == [100, 1, 1000]
+    assert start.fresh and radii[3] <= 10
+    assert _adaptive_attempts.follow(attempts._replace(credit=jnp.float32(0)), ending)[2]
 
 
 def test_other_shapes_are_solved(x64):
