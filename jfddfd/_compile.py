@@ -10,9 +10,13 @@ import numpy as np
 
 from jfddfd import _checks
 
-# XLA's older CPU code generator compiles our many small kernels in half the time, but wide ones run up to
-# half as long again. Versions that no longer have it refuse the option.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+_CPU_OPTIONS = {
+    # XLA's older code generator compiles our many small kernels in half the time, but wide ones run up to
+    # half as long again. Versions that no longer have it refuse the option.
+    "xla_cpu_use_fusion_emitters": False,
+    # LLVM's higher levels add up to a sixth to the compilation, and small programs run no faster for it.
+    "xla_backend_optimization_level": 1,
+}
 
 
 def is_concrete(arguments: Any) -> bool:
@@ -21,14 +25,16 @@ def is_concrete(arguments: Any) -> bool:
 
 
 @functools.cache
-def _accepted_options() -> dict[str, Any] | None:
-    if jax.default_backend() != "cpu":
-        return None
+def _accepts(name: str) -> bool:
     try:
-        jax.jit(lambda x: x, compiler_options=_CPU_OPTIONS).lower(0).compile()
+        jax.jit(lambda x: x, compiler_options={name: _CPU_OPTIONS[name]}).lower(0).compile()
     except jax.errors.JaxRuntimeError:
-        return None
-    return _CPU_OPTIONS
+        return False
+    return True
+
+
+def _accepted_options() -> dict[str, Any]:
+    return {name: value for name, value in _CPU_OPTIONS.items() if jax.default_backend() == "cpu" and _accepts(name)}
 
 
 class Jitted:
