@@ -79,7 +79,7 @@ RULES = {
     "_FULL_RATE": (0.0, evaluations("skewed")),
     "_AXIS_RATE": (0.0, evaluations("scaled", 100)),
     "_PATH_RATE": (0.0, evaluations("Rosenbrock")),
-    "_EVEN_ENOUGH": (1e-9, evaluations("growing", sigma=0.02)),
+    "_EVEN_ENOUGH": (1e-9, evaluations("Ackley")),
     "_BOWL_GROWTH": (0.0, evaluations("Griewank", sigma=0.02)),
     "_FIRST_ROOM": (1e6, evaluations("growing", sigma=0.1, box=2.5)),
     "_WIDE": (1.0, evaluations("rastrigin")),
