@@ -14,9 +14,10 @@ from cases import cost, error_under_noise
 from common import FIRST_SEED, expected_cost, print_head, print_row, print_setup
 
 import jfddfd
-from jfddfd import _adaptive, _adaptive_attempts, _adaptive_descent, _adaptive_fit, _adaptive_watch, _metric, _program
+from jfddfd import _compile
+from jfddfd._methods.adaptive import descent, fit, method, metric, monitor, plan
 
-MODULES = (_adaptive, _adaptive_attempts, _adaptive_descent, _adaptive_fit, _adaptive_watch, _metric)
+MODULES = (descent, fit, method, metric, monitor, plan)
 
 
 @functools.cache
@@ -98,7 +99,7 @@ RULES = {
 
 def forget_programs():
     jax.clear_caches()
-    _program._cached.cache_clear()
+    _compile.forget()
 
 
 def without(constant, value, measure):

@@ -1,16 +1,22 @@
 """Global minimization of rugged functions from their values alone, in JAX."""
 
-from jfddfd import paper, plot, problems
-from jfddfd._adaptive import adaptive_fd_dfd
-from jfddfd._ask_tell import ask, tell
-from jfddfd._history import History
-from jfddfd._host import host_objective
-from jfddfd._minimize import minimize
-from jfddfd._optimizers import fd_dfd, rad, scale_by_fd_dfd
-from jfddfd._result import Progress, Restarts, Result
-from jfddfd._scipy import scipy_method
-from jfddfd._status import Status
-from jfddfd._sweep import SweepResult, sweep
+from jfddfd import (
+    _pickles,  # noqa: F401
+    paper,
+    plot,
+    problems,
+)
+from jfddfd._adapters.scipy import scipy_method
+from jfddfd._methods.status import Status
+from jfddfd._objective.host import host_objective
+from jfddfd._run.history import History
+from jfddfd._run.minimize import minimize
+from jfddfd._run.result import Progress, Restarts, Result
+from jfddfd._run.sweep import SweepResult, sweep
+from jfddfd._step.ask_tell import ask, tell
+from jfddfd._step.default import adaptive_fd_dfd
+from jfddfd._step.optimizers import fd_dfd, rad, scale_by_fd_dfd
+from jfddfd._step.upgrade import upgrade
 
 __version__ = "0.1.0"
 
@@ -34,4 +40,5 @@ __all__ = [
     "scipy_method",
     "sweep",
     "tell",
+    "upgrade",
 ]

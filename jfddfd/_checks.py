@@ -1,15 +1,47 @@
 """Argument checks. Traced values pass unchecked: optax reruns a factory with them at every step."""
 
+import contextlib
+import contextvars
 import operator
-from collections.abc import Callable, Collection
+import os
+import traceback
+import warnings
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+
+_SILENT = contextvars.ContextVar("silent", default=False)
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """A warning at the first line outside this package."""
+    if not _SILENT.get():
+        ours = [
+            frame.f_code.co_filename.startswith(os.path.dirname(__file__)) for frame, _ in traceback.walk_stack(None)
+        ]
+        warnings.warn(message, category, stacklevel=2 + [*ours, False].index(False))
+
+
+@contextlib.contextmanager
+def silent() -> Iterator[None]:
+    """For checks that are repeated on placeholders, after the real values have been judged."""
+    token = _SILENT.set(True)
+    try:
+        yield
+    finally:
+        _SILENT.reset(token)
 
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def library(tree: Any) -> Any:
+    """NumPy where it can serve, because JAX compiles every operation outside a trace."""
+    return jnp if is_traced(tree) else np
 
 
 def is_function(value: Any) -> bool:
@@ -52,7 +84,7 @@ def numbers(name: str, tree: Any, holds: Callable[[np.ndarray], Any], allowed: s
         if is_traced(leaf):
             continue
         values = np.asarray(leaf)
-        if values.dtype.kind in "OUSc":
+        if values.dtype.kind in "OUSc" or np.ma.is_masked(leaf):
             raise TypeError(f"{problem}{leaf!r}.")
         if not np.all(holds(values.astype(np.float64))):
             raise ValueError(f"{problem}{leaf!r}.")

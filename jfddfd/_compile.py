@@ -1,8 +1,10 @@
-"""Compiling our own programs quickly."""
+"""Compiling our own functions: once for each key, and quickly."""
 
+import collections
 import concurrent.futures
 import functools
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -10,6 +12,7 @@ import numpy as np
 
 from jfddfd import _checks
 
+_MOST_KEYS = 32
 _CPU_OPTIONS = {
     # XLA's older code generator compiles our many small kernels in half the time, but wide ones run up to
     # half as long again. Versions that no longer have it refuse the option.
@@ -17,11 +20,17 @@ _CPU_OPTIONS = {
     # LLVM's higher levels add up to a sixth to the compilation, and small programs run no faster for it.
     "xla_backend_optimization_level": 1,
 }
+_JITTED: collections.OrderedDict[Hashable, dict[Any, Any]] = collections.OrderedDict()
+_LOCK = threading.Lock()
 
 
 def is_concrete(arguments: Any) -> bool:
     """Whether no transformation is tracing this call. Under `jax.jit` even a constant is traced."""
     return not _checks.is_traced((arguments, jax.device_put(np.int32(0))))
+
+
+def forget() -> None:
+    _JITTED.clear()
 
 
 @functools.cache
@@ -33,33 +42,74 @@ def _accepts(name: str) -> bool:
     return True
 
 
-def _accepted_options() -> dict[str, Any]:
-    return {name: value for name, value in _CPU_OPTIONS.items() if jax.default_backend() == "cpu" and _accepts(name)}
+class _Loan:
+    """A static argument that always matches. JAX's cache keeps it, so its content is taken out after use."""
+
+    def __init__(self, source: Any) -> None:
+        self.source = source
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Loan)
 
 
-class Jitted:
-    """`jax.jit`, with options that suit a `small` program, except inside a caller's program, where JAX forbids them.
+class Compiled:
+    """Within a `with` block, calls `function(source, *arguments)` under `jax.jit`.
 
-    JAX remembers what `trace` and `compile_ahead` do, so a later call with the same types does not repeat it.
+    `key` must say all that a trace depends on in `source`. Programs are found by it, and `source` is not kept.
+
+    Args:
+        key: See above.
+        source: Any object.
+        small: Compile for a CPU program that takes longer to compile than to run.
+        **options: For `jax.jit`.
     """
 
-    def __init__(self, function: Callable[..., Any], small: bool, **options: Any) -> None:
-        self._inner = jax.jit(function, **options)
-        self._outermost = functools.cache(
-            lambda: jax.jit(function, compiler_options=_accepted_options() if small else None, **options)
-        )
-        self._ahead: list[concurrent.futures.Future[Any]] = []
+    def __init__(self, key: Hashable, source: Any, small: bool = False, **options: Any) -> None:
+        with _LOCK:
+            self._jitted = _JITTED[key] = _JITTED.pop(key, {})
+            if len(_JITTED) > _MOST_KEYS:
+                _JITTED.popitem(last=False)
+        self.is_new = not self._jitted
+        self._loan, self._small, self._options = _Loan(source), small, options
+        self._ahead: dict[Any, concurrent.futures.Future[Any]] = {}
 
-    def __call__(self, *arguments: Any) -> Any:
-        concurrent.futures.wait(self._ahead)
-        return (self._outermost() if is_concrete(arguments) else self._inner)(*arguments)
+    def __enter__(self) -> "Compiled":
+        return self
 
-    def trace(self, *arguments: Any) -> Any:
-        return self._outermost().trace(*arguments)
+    def __exit__(self, *error: Any) -> None:
+        self._loan.source = None
 
-    def compile_ahead(self, *arguments: Any) -> Any:
+    def __call__(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        if function in self._ahead:
+            concurrent.futures.wait([self._ahead.pop(function)])
+        # JAX forbids compiler options inside a caller's program.
+        return self._jit(function, self._small and is_concrete(arguments))(self._loan, *arguments)
+
+    def trace(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """JAX remembers the trace, so a later call with the same types does not repeat it."""
+        return self._jit(function, self._small).trace(self._loan, *arguments)
+
+    def executable(self, function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
+        """For these types of arguments, in any thread."""
+        return self.trace(function, *arguments).lower().compile()
+
+    def ahead(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Compile on another thread, and return the result's shapes. A failure shows when the call compiles again."""
-        traced, pool = self.trace(*arguments), concurrent.futures.ThreadPoolExecutor(1)
-        self._ahead = [pool.submit(traced.lower().compile)]
+        traced, pool = self.trace(function, *arguments), concurrent.futures.ThreadPoolExecutor(1)
+        self._ahead[function] = pool.submit(traced.lower().compile)
         pool.shutdown(wait=False)
         return traced.out_info
+
+    def _jit(self, function: Callable[..., Any], quick: bool) -> Any:
+        if (function, quick) not in self._jitted:
+
+            def lent(loan: _Loan, *arguments: Any) -> Any:
+                return function(loan.source, *arguments)
+
+            lent.__name__ = function.__name__
+            options = {name: value for name, value in _CPU_OPTIONS.items() if quick and _accepts(name)} or None
+            self._jitted[function, quick] = jax.jit(lent, static_argnums=0, compiler_options=options, **self._options)
+        return self._jitted[function, quick]

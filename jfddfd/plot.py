@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from jfddfd import _checks
-from jfddfd._history import History
-from jfddfd._layout import Layout
-from jfddfd._result import Result
-from jfddfd._sweep import SweepResult
+from jfddfd._run.history import History
+from jfddfd._run.result import Result
+from jfddfd._run.sweep import SweepResult
+from jfddfd._space.layout import Layout
 
 __all__ = ["convergence", "heatmap", "path"]
 
@@ -113,7 +113,7 @@ def path(
         middles = (points.min(axis=0) + points.max(axis=0)) / 2
         grid = np.meshgrid(*(np.linspace(middle - reach, middle + reach, _LANDSCAPE_POINTS) for middle in middles))
         flat = np.stack(grid, axis=-1).reshape(-1, 2).astype(layout.dtype)
-        heights = jax.vmap(lambda point: fun(layout.unflatten(point, jax.tree.leaves(result.x))))(flat)
+        heights = jax.vmap(lambda point: fun(layout.tree(point, result.x)))(flat)
         contours = ax.contourf(*grid, np.reshape(heights, grid[0].shape), levels=30, cmap="Greys", alpha=0.8)
         ax.figure.colorbar(contours, ax=ax, label="objective")
     (drawn,) = ax.plot(*points.T, **{"marker": ".", "markersize": 4, "linewidth": 1, **line})

@@ -1,7 +1,5 @@
 """What the tests share."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -42,13 +40,14 @@ def train(opt, fun, params, steps, state=None, **extra):
     return jax.lax.fori_loop(0, steps, lambda _, carry: step(opt, fun, *carry, **extra), carry)
 
 
-def assert_trees_equal(actual, expected):
-    jax.tree.map(functools.partial(np.testing.assert_array_equal, strict=True), *jax.device_get((actual, expected)))
+class Recorded:
+    def __init__(self, center=1.0):
+        self.center, self.points = center, []
+
+    def __call__(self, x):
+        self.points.extend(np.atleast_2d(x))
+        return np.sum((x - self.center) ** 2, axis=-1)
 
 
-def assert_trees_close(actual, expected, atol, rtol=0):
-    jax.tree.map(functools.partial(np.testing.assert_allclose, atol=atol, rtol=rtol), actual, expected)
-
-
-def assert_no_nan(tree):
-    assert not any(np.isnan(np.asarray(leaf, np.complex128)).any() for leaf in jax.tree.leaves(tree))
+def sphere(x):
+    return jnp.sum(x**2)

@@ -1,0 +1,1 @@
+"""Other ways in: SciPy and the command line."""

@@ -1,0 +1,1 @@
+"""Where a step looks: random streams, samplers, and their division into chunks."""

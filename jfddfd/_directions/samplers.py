@@ -1,0 +1,186 @@
+"""The directions z_i of one step. Restarts share nothing that depends on the key, so they are independent."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jfddfd._directions import basis, random
+from jfddfd._directions.chunks import Chunks
+from jfddfd._directions.halton import halton
+from jfddfd._directions.random import Stream, Use
+from jfddfd._space import blocks
+from jfddfd._space.blocks import Blocks
+from jfddfd._space.layout import MOST_JOINED, Layout
+
+SAMPLERS = ("mirrored", "gaussian", "halton", "random_halton")
+
+# Random rows that are few for their dimension, or very long, are nearly orthogonal already, and are only
+# brought to equal length. They then depend on no other row, so they can be drawn a chunk at a time.
+_MOST_DIMS_PER_ROW, _MOST_ORTHOGONAL_DIM = 16, 2048
+# From this dimension on an orthogonal basis depends on the step alone, so that all restarts meet it in one matrix
+# product. Each flips its columns with its own signs; below, there are too few patterns of signs for that.
+_LEAST_COMMON_DIM = 32
+# Orthogonal rows have a fixed length, and a mirrored pair ignores signs, so along one coordinate all restarts
+# would look alike. Each step's length therefore varies by this share.
+_LENGTH_JITTER = 0.1
+# More rows than this would begin to repeat each other as windows of one cycle.
+_MOST_WINDOWS = 256
+
+Rows = Callable[[Any], Blocks]
+
+
+class Stencil(NamedTuple):
+    """What a method samples in one step.
+
+    Attributes:
+        sampler: One of `SAMPLERS`.
+        num_directions: How many rows z_i there are.
+        mirrored: Evaluate at -z_i too.
+        center: Evaluate at the iterate too.
+        orthogonal: Rows have one length, near sqrt(d), and each run of d rows is orthogonal, or nearly so.
+    """
+
+    sampler: str
+    num_directions: int
+    mirrored: bool
+    center: bool
+    orthogonal: bool = False
+
+    @property
+    def num_evals(self) -> int:
+        """In order: at every +z_i, at every -z_i, and at the center."""
+        return self.num_directions * (1 + self.mirrored) + self.center
+
+
+@dataclasses.dataclass(frozen=True)
+class Directions:
+    """Directions that need never be in memory all at once: z_i is `factors * plain(i)`.
+
+    Attributes:
+        count: How many there are.
+        plain: From indices, blocks with a leading axis for them.
+        factors: A number or, for a single vector, one for each coordinate. They are kept apart so that they
+            can be multiplied into something smaller than the rows.
+        chunks: How many rows may be formed at a time.
+    """
+
+    count: int
+    plain: Rows
+    factors: Any
+    chunks: Chunks
+
+    @property
+    def every(self) -> Any:
+        return np.arange(self.count, dtype=np.int32)
+
+    def rows(self, indices: Any) -> Blocks:
+        return jax.tree.map(self._scaled, self.plain(indices))
+
+    def combine(self, weights: Array, *, squared: bool = False) -> Blocks:
+        """The sum of weight times row, or times the plain row's squared entries."""
+
+        def part(indices: Array, share: Array) -> Blocks:
+            rows = jax.tree.map(jnp.square, self.plain(indices)) if squared else self.plain(indices)
+            return jax.tree.map(lambda block: jnp.tensordot(share, block, 1, precision="highest"), rows)
+
+        total = self.chunks.weighted_sum(part, weights)
+        return total if squared else jax.tree.map(self._scaled, total)
+
+    def through(self, linear: Array, indices: Any) -> Array:
+        """`rows(indices) @ linear`, for a single vector."""
+        return jnp.matmul(self.plain(indices), self._scaled(linear.T).T, precision="highest")
+
+    def outer(self, others: Array) -> Array:
+        """The sum of the outer products of each row with its row of `others`, for a single vector."""
+        return self._scaled(jnp.matmul(self.plain(self.every).T, others, precision="highest").T).T
+
+    def _scaled(self, rows: Array) -> Array:
+        return rows * jnp.broadcast_to(jnp.asarray(self.factors, rows.dtype), rows.shape)
+
+
+def draw(stencil: Stencil, stream: Stream, layout: Layout, chunks: Chunks) -> Directions:
+    dim, count, dtype = layout.size, stencil.num_directions, layout.dtype
+    coupled = stencil.orthogonal and not layout.apart and dim <= min(_MOST_DIMS_PER_ROW * count, _MOST_ORTHOGONAL_DIM)
+    factors: Any
+    seed, factors, flipped = stream.seed(Use.ROWS), 1.0, coupled
+    if stencil.sampler in ("halton", "random_halton"):
+        plain = _halton_rows(stencil, stream, layout)
+    elif coupled and dim >= _LEAST_COMMON_DIM:
+        plain = _normal_rows(random.fold(random.Seed(np.uint32(0), np.uint32(0)), stream.step), layout)
+    elif not coupled and not layout.apart and dim <= MOST_JOINED and count <= _MOST_WINDOWS:
+        plain, flipped = lambda indices: random.windows(random.fold(seed, indices), dim, dtype), True
+    else:
+        plain = _normal_rows(seed, layout)
+
+    if flipped and stencil.sampler != "halton":
+        factors = random.signs(stream.seed(Use.SIGNS), dim, dtype)
+    if stencil.orthogonal and stencil.sampler != "halton":
+        factors *= 1 + _LENGTH_JITTER * (random.uniform(stream.seed(Use.LENGTH)).astype(dtype) - 0.5)
+    if coupled:
+        return Directions(count, stored(_orthogonal(plain, count, dim)), factors, chunks)
+    if stencil.orthogonal:
+        plain = _of_equal_length(plain, dim)
+    if chunks.is_whole(stencil.num_evals):
+        plain = stored(plain(np.arange(count, dtype=np.int32)))
+    return Directions(count, plain, factors, chunks)
+
+
+def stored(rows: Blocks) -> Rows:
+    def pick(matrix: Array, indices: Any) -> Array:
+        if isinstance(indices, np.ndarray):
+            # Indices known now come in runs, and slices are cheaper than a gather.
+            runs = np.split(indices, np.flatnonzero(np.diff(indices) != 1) + 1)
+            return jnp.concatenate([matrix[run[0] : run[-1] + 1] for run in runs])
+        return matrix.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    return lambda indices: jax.tree.map(lambda matrix: pick(matrix, indices), rows)
+
+
+def _normal_rows(seed: random.Seed, layout: Layout) -> Rows:
+    def rows(indices: Any) -> Blocks:
+        number = itertools.count()
+        return jax.tree.map(
+            lambda like: random.normal(random.fold(seed, next(number), indices), like.shape, like.dtype),
+            layout.shapes(),
+        )
+
+    return rows
+
+
+def _halton_rows(stencil: Stencil, stream: Stream, layout: Layout) -> Rows:
+    first = stream.step.astype(jnp.uint32) * stencil.num_directions + 1
+    edge = float(jnp.finfo(layout.dtype).eps)
+
+    def rows(indices: Any) -> Blocks:
+        points = halton(first + indices.astype(jnp.uint32), layout.size, layout.dtype)
+        if stencil.sampler == "random_halton":
+            # One shift for the whole run keeps the sequence evenly spread and makes each point uniform.
+            shift = random.uniform(stream.seed(Use.SHIFT, step=0), layout.size)
+            points = (points + shift.astype(layout.dtype)[None]) % 1
+        return layout.convert(math.sqrt(2) * jax.lax.erf_inv(2 * jnp.clip(points, edge, 1 - edge) - 1), layout.joined())
+
+    return rows
+
+
+def _orthogonal(plain: Rows, count: int, dim: int) -> Array:
+    num_bases = -(-count // dim)
+    sources = plain(np.arange(num_bases * basis.NUM_SOURCES, dtype=np.int32))
+    if num_bases == 1:
+        return basis.scrambled(sources, count)
+    bases = jax.vmap(lambda each: basis.scrambled(each, dim))(sources.reshape(num_bases, -1, dim))
+    return bases.reshape(-1, dim)[:count]
+
+
+def _of_equal_length(plain: Rows, dim: int) -> Rows:
+    def normalized(row: Blocks) -> Blocks:
+        (square,) = blocks.sums(blocks.times(row, row))
+        return blocks.scale(jnp.sqrt(dim / jnp.where(square > 0, square, 1)), row)
+
+    return lambda indices: jax.vmap(normalized)(plain(indices))

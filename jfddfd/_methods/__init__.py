@@ -1,0 +1,1 @@
+"""The equations: the paper's, and the self-tuning optimizer's."""

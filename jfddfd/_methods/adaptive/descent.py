@@ -1,0 +1,214 @@
+"""The step size and the radius, from a running estimate of how far the iterate is from the smoothed minimum.
+
+Each Newton step is a noisy measurement of that distance, so the iterate takes the share of it that a Kalman
+filter would. The radius follows the distance down. Lengths here are in radii, and for one coordinate.
+A sweep is d pairs: one look along every direction.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jfddfd._directions.samplers import Directions
+from jfddfd._methods.adaptive import metric as metrics
+from jfddfd._methods.adaptive.fit import Fit, Moments, leverage
+from jfddfd._space import blocks
+from jfddfd._space.blocks import Blocks
+
+# The iterate's error, in radii, at which a quick and a careful attempt hold the radius.
+_QUICK_JITTER, _CAREFUL_JITTER = 0.7, 0.3
+# Beyond this dimension a careful attempt is more careful still: one stray coordinate is enough to fail it.
+_CROWDED_DIM = 100
+# The share of the filter's gain in precision that is believed. The smoothed minimum moves as the radius shrinks.
+_ANNEALING = 0.2
+# The rise counts as at least one residual deviation, so that an attempt that sees no bowl still ends. From this
+# dimension on the floor grows as sqrt(d), which keeps the least gain the same in every dimension.
+_FLOOR_DIM = 10
+# A smaller rise than this, in deviations of the values, is rounding.
+_ROUNDING = 1e-6
+# The moments forget this share a step, or less if it takes more steps to tell the rise from its floor.
+_FORGETTING = 0.3
+# Under noise they forget this much more slowly. Noise that passed for a smooth slope once would undo all averaging.
+_NOISY_FORGETTING = 0.1
+# Uneven curvature makes a Newton step overshoot along steep directions.
+_OVERSHOOT = 1.5
+# Slopes count as smooth by how far their mean square exceeds this many residual variances.
+_SMOOTH_RATIO = 2.5
+# On a smooth slope a sweep moves at least this many radii, as the paper's normalized step does.
+_SMOOTH_STRIDE = 1.5
+# The path forgets at this share of the rate at which the iterate relaxes, and never faster than the second number.
+_PATH_MEMORY, _FASTEST_PATH = 0.7, 0.5
+# How strongly a step that agrees with the path raises the log of the uncertainty, and one against it lowers it.
+_AGREEMENT, _MOST_AGREEMENT = 1.1, 2.0
+# The most log radius lost in a sweep.
+_FASTEST_SHRINKING = 1.5
+# The most log radius gained in a sweep: for each radius that the iterate moves, and on a smooth slope.
+_WIDENING, _SMOOTH_WIDENING = 0.2, 2.5
+# Under noise the radius goes as this power of the uncertainty: slowly enough to average, yet the bias fades.
+_FADING = 0.2
+# While the radius cannot follow, the uncertainty stays below this many times the squared jitter.
+_MOST_UNCERTAINTY = 4.0
+# It stays above this. A saddle has no slope either, and an iterate that was sure of its place would never leave.
+_LEAST_UNCERTAINTY = 1e-6
+# Residuals below this share of the mean curvature change the metric in proportion, larger ones by a fixed amount.
+_EVEN_ENOUGH = 0.75
+
+
+class Descent(NamedTuple):
+    """One attempt's estimates.
+
+    Attributes:
+        radius: The root mean square of the samples' standard deviations.
+        uncertainty: The iterate's squared distance from the smoothed minimum.
+        moments: Running means of `Fit.moments`.
+        weight: How many steps those means hold.
+        path: A fading sum of the steps' directions. Its length is about 1 if they are unrelated.
+        metric: See `metric`.
+    """
+
+    radius: Array
+    uncertainty: Array
+    moments: Moments
+    weight: Array
+    path: Blocks
+    metric: Blocks
+
+
+class Pace(NamedTuple):
+    """How one step may go.
+
+    Attributes:
+        careful: Whether the attempt is a careful one.
+        haste: 1 for quick attempts, `first_haste` for the first careful one, and half as much for each after it.
+        improving: Whether the iterate's value is falling.
+        stalled: The number of steps since the values last set a record.
+        noisy: Whether the values have proved to be noise.
+        least_change: Under noise, the least change of the log radius that keeps the bowl visible.
+    """
+
+    careful: Array
+    haste: Array
+    improving: Array
+    stalled: Array
+    noisy: Array
+    least_change: Array
+
+
+class Bowl(NamedTuple):
+    """What the running moments say of the smoothed objective.
+
+    Attributes:
+        flatness: 1 over its mean curvature.
+        newton: The squared Newton step.
+        unevenness: The variance of its curvatures over their squared mean. Ripples add to it.
+        smoothness: From 0 to 1, how much of the odd parts is more than the residuals can explain.
+    """
+
+    flatness: Array
+    newton: Array
+    unevenness: Array
+    smoothness: Array
+
+
+def _crowding(dim: int) -> float:
+    """The largest of d squared errors grows as log d."""
+    return math.log(max(dim, _CROWDED_DIM), _CROWDED_DIM)
+
+
+def first_haste(dim: int) -> float:
+    return _crowding(dim) ** -3.5
+
+
+def _steady_uncertainty(careful: Array, dim: int, dtype: Any) -> Array:
+    return jnp.where(careful, jnp.asarray(_CAREFUL_JITTER**2 / _crowding(dim), dtype), _QUICK_JITTER**2)
+
+
+def begin(radius: Array, careful: Array, metric: Blocks, like: Blocks) -> Descent:
+    zero, path = jnp.zeros((), radius.dtype), jax.tree.map(lambda block: jnp.zeros(block.shape, block.dtype), like)
+    uncertainty = _steady_uncertainty(careful, blocks.size(like), radius.dtype)
+    return Descent(radius, uncertainty, Moments(zero, zero, zero), zero, path, metric)
+
+
+def descend(old: Descent, fit: Fit, directions: Directions, pace: Pace) -> tuple[Blocks, Descent]:
+    """The iterate's displacement, and the estimates after it."""
+    dim, pairs, dtype = blocks.size(old.path), directions.count, old.radius.dtype
+    sweeps = min(1, pairs / dim)
+    floor = _rise_floor(pace.haste, dim)
+    forgetting = jnp.minimum(_FORGETTING * floor * leverage(pairs, dim), _FORGETTING)
+    forgetting = jnp.where(pace.noisy, _NOISY_FORGETTING * forgetting, forgetting)
+    weight = (1 - forgetting) * old.weight + 1
+    moments = jax.tree.map(lambda mean, new: mean + (new - mean) * (1 / weight), old.moments, fit.moments)
+    bowl = _bowl(moments, floor, dim)
+
+    uncertainty = jnp.minimum(old.uncertainty, bowl.newton)
+    trust = _trust(uncertainty, bowl)
+    gain = jnp.minimum(trust, 1 / (1 + _OVERSHOOT * bowl.unevenness * sweeps))
+    downhill = directions.combine(-fit.odd)
+    displacement = blocks.scale(
+        old.radius * gain * bowl.flatness / max(dim, pairs), metrics.apply(old.metric, downhill)
+    )
+
+    # A minibatch's slope is smooth too, but sets no records, and its steps must be averaged for longer.
+    relaxation = jnp.maximum(trust, bowl.smoothness / (1 + pace.stalled))
+    path_rate = jnp.minimum(_PATH_MEMORY * sweeps * relaxation, _FASTEST_PATH)
+    path, agreement, path_square = _extend(old.path, downhill, path_rate)
+    uncertainty *= (1 - _ANNEALING * pace.haste * gain * sweeps) * jnp.exp(_AGREEMENT * pace.haste * agreement)
+
+    steady = _steady_uncertainty(pace.careful, dim, dtype)
+    change = _radius_change(uncertainty / steady, gain, bowl, pace.improving, sweeps)
+    under_noise = jnp.clip(change, pace.least_change, 0) + _FADING * jnp.log(uncertainty / old.uncertainty)
+    factor = jnp.exp(jnp.where(pace.noisy, under_noise, change))
+    uncertainty = jnp.clip(uncertainty / factor**2, _LEAST_UNCERTAINTY, _MOST_UNCERTAINTY * steady)
+
+    excess = bowl.flatness * math.sqrt(2 / dim) * fit.residual
+    square = 2 / dim * bowl.flatness**2 * fit.moments.roughness
+    excess *= trust * jax.lax.rsqrt(jnp.maximum(square, _EVEN_ENOUGH**2))
+    # A path of unrelated steps has length 1; only a longer one counts.
+    pull = path_rate * (1 - 1 / jnp.maximum(path_square, 1))
+    metric, growth = metrics.learn(old.metric, directions, excess, path, pull)
+    return displacement, Descent(old.radius * growth * factor, uncertainty, moments, weight, path, metric)
+
+
+def _rise_floor(haste: Array, dim: int) -> Array:
+    """The least squared rise, in residual variances."""
+    return haste * max(dim / _FLOOR_DIM, 1)
+
+
+def _bowl(moments: Moments, floor: Array, dim: int) -> Bowl:
+    rise, slope, roughness = moments
+    square = jnp.maximum(jnp.maximum(rise, _ROUNDING) ** 2, floor * roughness)
+    flatness = dim / 2 * jax.lax.rsqrt(square)
+    return Bowl(
+        flatness=flatness,
+        newton=slope * flatness**2 / dim + _LEAST_UNCERTAINTY,
+        unevenness=2 * roughness * flatness**2 / dim,
+        smoothness=jnp.maximum(slope - _SMOOTH_RATIO * roughness, 0) / (slope + _ROUNDING**2),
+    )
+
+
+def _trust(uncertainty: Array, bowl: Bowl) -> Array:
+    """The Kalman gain: the share of the Newton step that is the iterate's error, and not noise."""
+    inverse = jax.lax.rsqrt(bowl.newton)
+    return jnp.minimum(jnp.maximum(uncertainty * inverse, _SMOOTH_STRIDE * bowl.smoothness) * inverse, 1)
+
+
+def _extend(path: Blocks, step: Blocks, rate: Array) -> tuple[Blocks, Array, Array]:
+    """The path with one more step, how far they agree (0 on average if unrelated), and its squared length."""
+    step_square, product, path_square = blocks.sums(*map(blocks.times, (step, step, path), (step, path, path)))
+    fresh = rate * (2 - rate)
+    share = jnp.sqrt(fresh / (step_square + _ROUNDING**2 * blocks.size(path)))
+    path_square = (1 - rate) ** 2 * path_square + 2 * (1 - rate) * share * product + fresh
+    # A straight path in many dimensions could agree by hundreds.
+    path = jax.tree.map(lambda old, new: (1 - rate) * old + share * new, path, step)
+    return path, jnp.clip(share * product, -_MOST_AGREEMENT, _MOST_AGREEMENT), path_square
+
+
+def _radius_change(excess: Array, gain: Array, bowl: Bowl, improving: Array, sweeps: float) -> Array:
+    """The change of log radius that undoes the uncertainty's `excess` over its steady value, within limits."""
+    widening = _WIDENING * gain * jnp.minimum(jnp.sqrt(bowl.newton), 1) + _SMOOTH_WIDENING * bowl.smoothness**2
+    # On a lopsided bowl a wider radius moves the smoothed minimum, and chasing that would widen it for ever.
+    widest = jnp.where(improving, sweeps * widening, 0)
+    return jnp.clip(jnp.log(excess) / 2, -_FASTEST_SHRINKING * sweeps, widest)

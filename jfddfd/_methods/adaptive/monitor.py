@@ -1,0 +1,117 @@
+"""Watching an attempt's values: when to widen without moving, when they are noise, and when to stop."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jfddfd._methods.values import Values
+
+# Values that differ by no more than this many roundings are flat.
+ROUNDINGS = 16
+# A radius below this is polishing: whatever stops progress there is not worth fighting.
+FINE_RADIUS = 1e-4
+
+# The running means of the level and of the log height remember about three steps.
+_FORGETTING = 0.35
+# The radius is marked whenever the log height has changed by this much, several times its scatter.
+_HEIGHT_CHANGE = 1.0
+# Noise puts the typical value halfway up the range. Above this share the least one lies in a real well.
+_WELL_HEIGHT = 0.8
+# Log radius lost since the mark: from the first number on the radius dives, and at the second the values are noise.
+_DIVE_FROM, _NOISE_FROM = 2.0, 9.0
+# The log radius that a dive loses in a step, for each unit beyond `_DIVE_FROM`.
+_DIVE_RATE = 0.1
+# Under noise the radius falls until the values are this many noise heights high, at this rate a step.
+_NOISE_MARGIN, _NOISE_RATE = 3.0, 0.1
+# Progress is a fall of the typical value by this share of its height.
+_PROGRESS = 0.3
+# Sweeps without progress that end the polishing.
+_PATIENCE = 75
+# An attempt is given up when its values span less than this share of their distance to the run's best.
+_HOPELESS = 0.01
+
+
+class Watch(NamedTuple):
+    """One attempt's record.
+
+    Attributes:
+        level: A running mean of the iterate's value.
+        log_height: A running mean of the log of the values' typical height above their least.
+        marked_height: `log_height` when it had last changed.
+        marked_radius: The radius then.
+        record: The lowest typical value that counted as progress.
+        stalled: The number of steps since then.
+        noisy: Whether the values have proved to be noise. `marked_height` then stays the noise's.
+    """
+
+    level: Array
+    log_height: Array
+    marked_height: Array
+    marked_radius: Array
+    record: Array
+    stalled: Array
+    noisy: Array
+
+
+def begin(dtype: Any) -> Watch:
+    zero, largest = jnp.zeros((), dtype), jnp.asarray(jnp.finfo(dtype).max, dtype)
+    return Watch(zero, zero, largest, zero, largest, zero, jnp.zeros((), bool))
+
+
+def is_flat(values: Values) -> Array:
+    rounding = ROUNDINGS * float(jnp.finfo(values.least.dtype).eps) * jnp.abs(values.least)
+    return values.flat | ((values.spread <= rounding) & values.all_finite)
+
+
+def observe(old: Watch, values: Values, height: Array, radius: Array, first: Array) -> tuple[Watch, Array]:
+    """The record with one more step, and whether the iterate's value is falling."""
+    info = jnp.finfo(radius.dtype)
+    forgetting = jnp.where(first, 1, jnp.asarray(_FORGETTING, radius.dtype))
+    center = jnp.minimum(values.least + values.spread * values.relative[-1], float(info.max))
+    level = (1 - forgetting) * old.level + forgetting * center
+    rise = values.spread * jnp.minimum(height, 1)
+    log_height = (1 - forgetting) * old.log_height + forgetting * jnp.log(jnp.maximum(rise, float(info.tiny)))
+
+    mark = ~old.noisy & ((jnp.abs(log_height - old.marked_height) > _HEIGHT_CHANGE) | (height > _WELL_HEIGHT))
+    progress = values.least + rise < old.record - _PROGRESS * rise
+    new = Watch(
+        level=level,
+        log_height=log_height,
+        marked_height=jnp.where(mark, log_height, old.marked_height),
+        marked_radius=jnp.where(mark, radius, old.marked_radius),
+        record=jnp.where(progress, values.least + rise, old.record),
+        stalled=jnp.where(progress, 0, old.stalled + 1),
+        noisy=old.noisy,
+    )
+    return new, first | (center <= old.level)
+
+
+def futility(watch: Watch, radius: Array, home: Array) -> Array:
+    """How much log radius has gone without any change in the values' height. Noise allows any amount."""
+    marked = jnp.clip(watch.marked_radius, radius, jnp.maximum(home, radius))
+    return jnp.where(watch.noisy, 0, jnp.log(marked / radius))
+
+
+def dive(radius: Array, futile: Array) -> Array:
+    """The radius hurries through scales at which nothing changes."""
+    return radius * jnp.exp(-_DIVE_RATE * jnp.clip(futile - _DIVE_FROM, 0, _NOISE_FROM))
+
+
+def proves_noise(watch: Watch, futile: Array) -> Array:
+    return (futile > _NOISE_FROM) & (watch.marked_radius >= FINE_RADIUS)
+
+
+def least_change(watch: Watch) -> Array:
+    """Under noise, the least change of log radius that keeps the bowl visible."""
+    room = watch.log_height - watch.marked_height - math.log(_NOISE_MARGIN)
+    return -_NOISE_RATE * jnp.maximum(room, 0)
+
+
+def is_over(watch: Watch, values: Values, futile: Array, sweeps: float, best: Any, patience: Array) -> Array:
+    """Whether the attempt has nothing more to give. `best` is the run's best value."""
+    stalled = watch.stalled * sweeps
+    polished = (watch.marked_radius < FINE_RADIUS) & ((stalled > _PATIENCE) | (futile > _NOISE_FROM))
+    hopeless = values.spread < _HOPELESS * (values.least - best)
+    return ~watch.noisy & (polished | (stalled > patience) | hopeless)

@@ -1,0 +1,92 @@
+"""The values of one step, brought to a scale on which no method can overflow."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jfddfd._space import blocks
+from jfddfd._space.blocks import Blocks, maxima
+
+# Values that differ by no more than this many roundings carry no slope.
+_ROUNDINGS = 4
+
+
+class Values(NamedTuple):
+    """A finite value is `least + spread * relative`.
+
+    Attributes:
+        relative: In the order of `Stencil.num_evals`. In [0, 1] for finite values; NaN and infinities count
+            as worse than all of them, at 2. All 0 if no value is finite.
+        least: The least finite value, or 0 if there is none.
+        spread: The greatest finite value minus the least.
+        any_finite: Whether some value is finite.
+        all_finite: Whether every value is.
+        flat: Whether the values tell nothing: all equal up to rounding, or none finite.
+    """
+
+    relative: Array
+    least: Array
+    spread: Array
+    any_finite: Array
+    all_finite: Array
+    flat: Array
+
+
+def summarize(values: Array, dtype: Any) -> Values:
+    """Differences are taken in the values' own dtype, which may be wider than `dtype`."""
+    finite = jnp.isfinite(values)
+    # Halves, so that the difference of two finite numbers is finite.
+    halves = jnp.where(finite, values, 0) / 2
+    any_finite, any_other, high, minus_low = maxima(
+        finite, ~finite, jnp.where(finite, halves, -jnp.inf), jnp.where(finite, -halves, -jnp.inf)
+    )
+    low = jnp.where(any_finite, -minus_low, 0)
+    reach = jnp.where(any_finite, high, 0) - low
+    relative = jnp.where(finite, (halves - low) / jnp.where(reach > 0, reach, 1), 2 * any_finite.astype(values.dtype))
+    level = reach <= _ROUNDINGS * float(jnp.finfo(values.dtype).eps) * jnp.abs(low)
+    largest = float(jnp.finfo(dtype).max)
+    least, spread = (jnp.clip(2 * half, -largest, largest).astype(dtype) for half in (low, reach))
+    return Values(relative.astype(dtype), least, spread, any_finite, ~any_other, ~any_finite | (level & ~any_other))
+
+
+class Sighting(NamedTuple):
+    """A value, how far the constraints were violated (None if there are none), and the point."""
+
+    value: Array
+    violation: Any
+    x: Blocks
+
+
+def sighted(rows: Array, x: Blocks = None) -> Sighting:
+    """From rows of a value and its constraints. A failed evaluation is worse than any other in both."""
+    value = jnp.where(jnp.isnan(rows[..., 0]), jnp.inf, rows[..., 0])
+    if rows.shape[-1] == 1:
+        return Sighting(value, None, x)
+    violation = jnp.max(rows[..., 1:], axis=-1, initial=0)
+    return Sighting(value, jnp.where(jnp.any(jnp.isnan(rows), axis=-1) | (value == jnp.inf), jnp.inf, violation), x)
+
+
+def beats(first: Sighting, second: Sighting) -> Array:
+    """The lesser violation wins, and then the lesser value."""
+    if first.violation is None:
+        return first.value < second.value
+    return jnp.where(
+        first.violation == second.violation, first.value < second.value, first.violation < second.violation
+    )
+
+
+def better(first: Sighting, second: Sighting) -> Sighting:
+    """`second` if they tie. The result has its dtypes, and has a violation if it has."""
+    if first.violation is None and second.violation is not None:
+        first = first._replace(violation=jnp.where(first.value == jnp.inf, jnp.inf, 0))
+    first = jax.tree.map(lambda new, old: new.astype(old.dtype), first, second)
+    return blocks.where(beats(first, second), first, second)
+
+
+def index_of_best(each: Sighting) -> Array:
+    values = each.value
+    if each.violation is not None:
+        values = jnp.where(each.violation == jnp.min(each.violation), values, jnp.inf)
+    return jax.lax.argmin(values, 0, jnp.int32)

@@ -1,0 +1,140 @@
+"""Objectives that run outside JAX."""
+
+import concurrent.futures
+import contextlib
+import dataclasses
+import functools
+import os
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jfddfd import _checks
+from jfddfd._objective import calling
+from jfddfd._objective.callback import on_host
+from jfddfd._space.leaves import Skeleton, is_inexact, split, with_arrays
+
+
+class HostObjective:
+    """What `host_objective` returns."""
+
+    def __init__(self, fun: Callable[..., Any], vectorized: bool, workers: Any) -> None:
+        # `inspect.signature` follows this name, so extra arguments and keys are routed as for `fun`.
+        self.__wrapped__ = fun
+        self._vectorized, self._workers = vectorized, workers
+
+    def __call__(self, x: Any, *args: Any, **kwargs: Any) -> Any:
+        if _checks.is_traced((x, args, kwargs)):
+            return self.traced(x, args, kwargs, active=True)
+        skeleton, leaves = split(with_arrays(x))
+        points = [np.asarray(leaf)[None] for leaf in leaves]
+        return self.values(skeleton, points, args, jax.tree.map(_without_typed_key, kwargs))[0]
+
+    def traced(self, x: Any, args: tuple[Any, ...], kwargs: dict[str, Any], active: Any) -> jax.Array:
+        x_skeleton, point = split(x)
+        skeleton, shared = split(jax.tree.map(_without_typed_key, (args, kwargs)), _checks.is_traced)
+        return on_host(_Call(self, x_skeleton, skeleton), point, shared, active, 1)[0]
+
+    def values(
+        self,
+        skeleton: Skeleton,
+        points: list[np.ndarray],
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
+        select: Callable[[Any], Any] = lambda returned: returned,
+    ) -> np.ndarray:
+        """One value for each row of `points`. `select` takes it from what the function returned, or raises to stop."""
+        count, points = len(points[0]), list(map(widen, points))
+        if self._vectorized:
+            parts = np.array_split(np.arange(count), min(count, self._workers if type(self._workers) is int else count))
+            tasks, sizes = [skeleton.fill([leaf[part] for leaf in points]) for part in parts], list(map(len, parts))
+        else:
+            tasks, sizes = [skeleton.fill([leaf[row] for leaf in points]) for row in range(count)], [1] * count
+        with self._mapper() as mapper:
+            results = mapper(functools.partial(_apply, self.__wrapped__, args, kwargs), tasks)
+            return np.concatenate([_as_values(select(each), size) for each, size in zip(results, sizes, strict=True)])
+
+    def aux(self, x: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        """The second of what the function returns for one point."""
+        skeleton, leaves = split(x)
+        leaves = [widen(np.array(leaf)[None] if self._vectorized else np.array(leaf)) for leaf in leaves]
+        aux = self.__wrapped__(skeleton.fill(leaves), *args, **jax.tree.map(_without_typed_key, kwargs))[1]
+        return jax.tree.map(lambda leaf: leaf[0] if self._vectorized and np.shape(leaf)[:1] == (1,) else leaf, aux)
+
+    @contextlib.contextmanager
+    def _mapper(self) -> Iterator[Callable[[Callable[[Any], Any], Sequence[Any]], Any]]:
+        if not isinstance(self._workers, int):
+            yield getattr(self._workers, "map", self._workers)
+        elif self._workers == 1:
+            yield map
+        else:
+            pool = concurrent.futures.ThreadPoolExecutor(self._workers)
+            try:
+                yield pool.map
+            finally:
+                pool.shutdown(cancel_futures=True)
+
+
+def host_objective(fun: Callable[..., Any], vectorized: bool = False, workers: Any = 1) -> Callable[..., Any]:
+    """Make a NumPy or plain Python function usable as `fun` or `value_fn`.
+
+    `fun` gets float64 NumPy arrays in the parameters' structure. `minimize` keeps float64 throughout,
+    whatever JAX's setting, and raises what `fun` raises. If `fun` has a parameter `key`, it gets two
+    uint32 words, which `numpy.random.default_rng` accepts. NaN or a masked value marks a failed evaluation.
+
+    Args:
+        fun: The objective.
+        vectorized: `fun` takes points along a new leading axis, and returns one value for each.
+        workers: A number of threads, or -1 for one on each core. Or a function like `map`, or a pool that has one,
+            such as a `concurrent.futures.ProcessPoolExecutor` for code that holds the interpreter's lock.
+
+    Examples:
+        >>> import jfddfd, math
+        >>> fun = jfddfd.host_objective(lambda x: math.hypot(x[0] - 1, x[1] + 2))
+        >>> jfddfd.minimize(fun, [0, 0]).x.round(6).tolist()
+        [1.0, -2.0]
+    """
+    _checks.function("fun", fun)
+    _checks.choice("vectorized", vectorized, (True, False))
+    if not (hasattr(workers, "map") or callable(workers)):
+        workers = num_cores() if np.array_equal(workers, -1) else _checks.count("workers", workers)
+    return HostObjective(fun, vectorized, workers)
+
+
+def num_cores() -> int:
+    """Those that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def widen(leaf: np.ndarray) -> np.ndarray:
+    return leaf.astype(np.complex128 if np.iscomplexobj(leaf) else np.float64) if is_inexact(leaf) else leaf
+
+
+@dataclasses.dataclass(frozen=True)
+class _Call:
+    objective: HostObjective
+    x: Skeleton
+    arguments: Skeleton
+
+    def __call__(self, points: list[np.ndarray], shared: list[np.ndarray]) -> np.ndarray:
+        return self.objective.values(self.x, points, *self.arguments.fill(shared))[:, None]
+
+
+def _apply(fun: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any], x: Any) -> Any:
+    return fun(x, *args, **kwargs)
+
+
+def _as_values(returned: Any, count: int) -> np.ndarray:
+    values = calling.as_numbers(None if count == 1 and isinstance(returned, tuple) else returned)
+    if values.size != count or values.dtype.kind not in "biuf":
+        wanted = "one real number" if count == 1 else f"one real number for each of the {count} points"
+        raise TypeError(f"The objective must return {wanted}, got {calling.describe(returned)}.")
+    return values.astype(np.float64).ravel()
+
+
+def _without_typed_key(leaf: Any) -> Any:
+    is_key = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return jax.random.key_data(leaf) if is_key else leaf

@@ -1,0 +1,110 @@
+"""The objective of `minimize` in the one form that its program takes, wherever the user's function runs.
+
+That is a `Traced` from the moving leaves, a key's data and whether the result will be used, to a row: the value,
+signed so that less is better, and then the constraints.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jfddfd import _checks
+from jfddfd._objective import calling, inspection, narrowing
+from jfddfd._objective.callback import on_host
+from jfddfd._objective.constraints import Constraints
+from jfddfd._objective.host import HostObjective, widen
+from jfddfd._objective.tracing import Traced, trace
+from jfddfd._space.layout import Layout
+from jfddfd._space.leaves import is_array, split
+
+KEY = jax.ShapeDtypeStruct((2,), np.uint32)
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """The user's side of one call."""
+
+    fun: Callable[..., Any]
+    args: tuple[Any, ...]
+    x0: Any
+    layout: Layout
+    constraints: Constraints | None
+    maximize: bool
+    has_aux: bool
+
+    @property
+    def takes_key(self) -> bool:
+        return calling.takes_key(self.fun, 1 + len(self.args))
+
+    def keywords(self, key: Any) -> dict[str, Any]:
+        return {"key": jax.random.wrap_key_data(key, impl="threefry2x32")} if self.takes_key else {}
+
+    def traced(self, function: Callable[..., Any], *more: Any, args: tuple[Any, ...] = ()) -> Traced:
+        """`function(x, args, *more)` as a function of the moving leaves of x, and of `more`."""
+        moving = [jax.ShapeDtypeStruct(slot.shape, slot.dtype) for slot in self.layout.slots]
+        # A Python float that stays fixed is a setting, which the function may branch on.
+        skeleton, fixed = split(self.layout.place([0] * len(moving), self.x0), is_array)
+
+        def whole(given: Any, moving: list[Array], *more: Any) -> Any:
+            return function(self.layout.place(moving, skeleton.fill(given[0])), given[1], *more)
+
+        with calling.advice_if_untraceable():
+            return trace(whole, (moving, *more), (fixed, args))
+
+    def aux(self, x: Any, key: Any) -> Any:
+        if isinstance(self.fun, HostObjective):
+            return self.fun.aux(x, self.args, self.keywords(key))
+        return self.fun(x, *self.args, **self.keywords(key))[1]
+
+
+def in_jax(problem: Problem) -> Traced:
+    if isinstance(problem.fun, HostObjective) and problem.has_aux:
+        raise ValueError("`has_aux` cannot bring a host objective's aux into jax.jit or vmap. Call minimize outside.")
+
+    def row(x: Any, args: tuple[Any, ...], key: Array, active: Array) -> Array:
+        if isinstance(problem.fun, HostObjective):
+            returned = problem.fun.traced(x, args, problem.keywords(key), active)
+        else:
+            returned = problem.fun(x, *args, **problem.keywords(key))
+        value = calling.as_value(calling.without_aux(returned) if problem.has_aux else returned)
+        value = (-value if problem.maximize else value)[None]
+        if problem.constraints is None:
+            return value
+        return jnp.concatenate([value, _constraints_in_jax(problem, x, args, active).astype(value.dtype)])
+
+    narrowing.check("args", problem.args)
+    objective = problem.traced(row, KEY, jax.ShapeDtypeStruct((), bool), args=problem.args)
+    objects = {f"args[{index}]": arg for index, arg in enumerate(problem.args) if not split(arg)[1]}
+    narrowing.check_captured(problem.fun, objects, objective.data)
+    inspection.check_indices(objective)
+    return objective
+
+
+def _constraints_in_jax(problem: Problem, x: Any, args: tuple[Any, ...], active: Array) -> Array:
+    """SciPy's constraints are often written in NumPy, and then they run on the host."""
+    assert problem.constraints is not None
+    try:
+        return problem.constraints(x, args, jnp)
+    except calling.NOT_TRACEABLE:
+        if _checks.is_traced((problem.x0, problem.args)):
+            raise
+    moving = problem.layout.select(x)
+    return on_host(
+        lambda points, _: constraints_on_host(problem, points), moving, [], active, count_constraints(problem)
+    )
+
+
+def constraints_on_host(problem: Problem, points: list[np.ndarray]) -> np.ndarray:
+    assert problem.constraints is not None
+    rows = zip(*map(widen, points), strict=True)
+    return np.array([problem.constraints(problem.layout.place(row, problem.x0), problem.args, np) for row in rows])
+
+
+def count_constraints(problem: Problem) -> int:
+    start = [np.asarray(leaf)[None] for leaf in problem.layout.select(problem.x0)]
+    return 0 if problem.constraints is None else constraints_on_host(problem, start).shape[1]

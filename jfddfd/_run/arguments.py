@@ -1,0 +1,211 @@
+"""From the arguments of `minimize` to the forms that its program takes."""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from jfddfd import _checks
+from jfddfd._methods.adaptive.scales import first_sigma
+from jfddfd._methods.status import Status
+from jfddfd._run.program import NEVER, Program
+from jfddfd._run.result import RunState
+from jfddfd._space import bounds as reading
+from jfddfd._space.layout import Layout
+from jfddfd._space.leaves import as_params, is_inexact, per_leaf, warn_of_integers, with_arrays
+from jfddfd._space.space import Space, radii, read_integrality
+from jfddfd._step.chain import Found, survey
+from jfddfd._step.default import adaptive_fd_dfd
+
+# The most samples a step of the default optimizer under noise. More steps meet more minibatches or episodes.
+_NOISY_SAMPLES = 20
+# The default budget of one restart: this many evaluations for each coordinate, within these limits.
+_EVALS_PER_COORDINATE, _LEAST_EVALS, _MOST_EVALS = 20_000, 100_000, 10_000_000
+
+
+class Family(NamedTuple):
+    """Optimizers that differ in traced settings. Each row of `settings` gets its own set of restarts."""
+
+    build: Callable[[dict[str, Any]], optax.GradientTransformation]
+    settings: dict[str, Any]
+    size: int = 1
+
+
+def read_start(x0: Any, integrality: Any) -> tuple[Any, Layout]:
+    x0 = as_params(x0)
+    if integrality is not None:  # An integer that is asked to be one is meant to move.
+        leaves, treedef = jax.tree.flatten(x0)
+        whole = [entry is not None and np.any(entry) for entry in per_leaf("integrality", integrality, x0)]
+        x0 = jax.tree.unflatten(
+            treedef,
+            [
+                as_params(leaf) if flag and not is_inexact(leaf) else leaf
+                for leaf, flag in zip(leaves, whole, strict=True)
+            ],
+        )
+    layout = Layout.of(x0)
+    if not layout.size:
+        raise ValueError(
+            f"`x0` must hold at least one float to optimize, got {x0!r}. In a pytree, integers stay fixed."
+        )
+    warn_of_integers("x0", x0)
+    return x0, layout
+
+
+def starting_points(x0: Any, starts: Any, layout: Layout) -> list[Any]:
+    """The moving leaves with a leading axis."""
+    name = "x0" if starts is None else "starts"
+    try:
+        leaves = layout.select(x0 if starts is None else as_params(starts))
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"`starts` must have the structure of x0, {layout.treedef}.") from error
+    points: list[Any] = []
+    for slot, leaf in zip(layout.slots, leaves, strict=True):
+        xp = jnp if isinstance(leaf, jax.Array) and slot.index in layout.apart else _checks.library(leaf)
+        with np.errstate(over="ignore"):
+            leaf = xp.asarray(np.ma.filled(leaf, np.nan) if np.ma.isMaskedArray(leaf) else leaf).astype(slot.dtype)
+        if not _checks.is_traced(finite := xp.all(xp.isfinite(leaf))) and not finite:
+            raise ValueError(f"`{name}` must be finite in {slot.dtype}, but {slot.path} holds NaN or an infinity.")
+        points.append(leaf[None] if starts is None else leaf)
+        wanted = (*points[0].shape[:1], *slot.shape)
+        if not points[0].ndim or points[-1].shape != wanted or not wanted[0]:
+            raise ValueError(f"`starts` for {slot.path} must have shape (restarts, *{slot.shape}), got {leaf.shape}.")
+    return points
+
+
+def read_bounds(bounds: Any, x0: Any, layout: Layout, points: list[Any]) -> reading.Limits:
+    if bounds is None:
+        return {}
+    reading.check(bounds)
+    return reading.limits(bounds, x0, layout, reading.are_pairs(bounds, x0, layout, points))
+
+
+def search_space(
+    name: str, points: list[Any], layout: Layout, box: reading.Limits, whole: Any, found: list[Found]
+) -> Space:
+    """Within the call's bounds and integers, and those of each optimizer. `layout` has moving leaves only."""
+    boxes, integers = [box], [whole]
+    for optimizer, own in found:
+        like = layout.place([point[0] for point in points])
+        boxes.append(read_bounds(optimizer.bounds, like, own, own.select(layout.place(points))))
+        integers.append(read_integrality(optimizer.integrality, own))
+    for each in boxes:
+        reading.check_inside(name, points, each, layout)
+    return Space.of(layout, boxes, integers)
+
+
+def family(optimizer: Any, sigma: Any, x0: Any, box: reading.Limits, layout: Layout, noisy: bool) -> Family:
+    if optimizer is None:
+        first = first_sigma(x0, box, layout) if sigma is None else _given_sigma(with_arrays(sigma), layout)
+        num_samples = _NOISY_SAMPLES if noisy and 2 * layout.size > _NOISY_SAMPLES else None
+        build = functools.partial(adaptive_fd_dfd, num_samples=num_samples)
+        return Family(lambda settings: build(**settings), {"sigma": jax.tree.map(lambda leaf: leaf[None], first)})
+    if sigma is not None:
+        raise ValueError("`sigma` serves the default optimizer only. Give it to your `optimizer` instead.")
+    if isinstance(optimizer, Family):
+        return optimizer
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(f"`optimizer` must be an optax transformation, such as jfddfd.fd_dfd(), got {optimizer!r}.")
+    return Family(lambda settings: optimizer, {})
+
+
+def survey_of(family: Family, settings: dict[str, Any], layout: Layout) -> tuple[list[Found], Hashable]:
+    def build(settings: dict[str, Any], leaves: list[Any]) -> Any:
+        opt, params = family.build(settings), layout.place(leaves)
+        return opt, opt.init(params), params, {}
+
+    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jnp.result_type(leaf)), settings)
+    found, key = survey(build, one, [jax.ShapeDtypeStruct(slot.shape, slot.dtype) for slot in layout.slots])
+    if not found:
+        raise ValueError("`optimizer` must be a jfddfd optimizer, such as jfddfd.fd_dfd(), or a chain that holds one.")
+    if not all(each.layout.size for each in found):
+        raise ValueError("`optimizer` has nothing to optimize: its `mask` must let some float of `x0` move.")
+    return found, key
+
+
+def _given_sigma(sigma: Any, layout: Layout) -> Any:
+    def array(value: Any) -> Any:
+        return _checks.library(value).asarray(value).astype(layout.dtype)
+
+    is_number = jax.tree_util.all_leaves([sigma]) and np.ndim(sigma) == 0
+    entries = [sigma] if is_number else layout.entries("sigma", sigma)
+    for entry in entries:
+        _checks.radius(entry)
+    radii(sigma, layout)
+    return array(sigma) if is_number else layout.place(list(map(array, entries)))
+
+
+def history_setting(history: Any, record: Any) -> bool | int:
+    if record is not None:
+        _checks.function("record", record)
+    return (
+        (bool(history) or record is not None)
+        if isinstance(history, bool | np.bool_)
+        else _checks.count("history", history, 4)
+    )
+
+
+def goals(target: Any, tol: Any, maximize: bool, layout: Layout) -> tuple[Any, Any, Any]:
+    """The target, the tolerance and the precision; see `Goal`."""
+    if target is not None:
+        _checks.number("target", target, lambda value: ~np.isnan(value), "a number or None")
+    eps = np.finfo(layout.dtype).eps
+    tol, precision = (tol, np.inf) if tol is not None else (eps if target is None else 0.0, eps**0.5)
+    _checks.number("tol", tol, lambda factor: factor >= 0, "a number >= 0 or None")
+
+    def scalar(value: Any) -> Any:
+        return value.astype(jnp.result_type(float)) if _checks.is_traced(value) else np.float64(value)
+
+    return (-1 if maximize else 1) * scalar(np.nan if target is None else target), scalar(tol), scalar(precision)
+
+
+def num_restarts(restarts: Any, num_starts: int | None, state: Any, num_cells: int) -> int:
+    """`starts` and `state` bring their own number, which `restarts` must match if it is given."""
+    restarts = _checks.count("restarts", restarts)
+    for name, held in (("starts", num_starts), ("state", None if state is None else len(state.nit) // num_cells)):
+        if held is not None and restarts not in (1, held):
+            raise ValueError(f"`{name}` holds {held} restarts, but `restarts` is {restarts}. Make them agree.")
+        restarts = held or restarts
+    return restarts
+
+
+class Budget(NamedTuple):
+    """One call's allowance for each restart.
+
+    Attributes:
+        last_step: The step count at which each restart's ends. It stops short of overflowing `nfev`.
+        spent: The status of a restart that gets there.
+        first: Whether the start may be evaluated.
+        last: Whether the last iterate may be.
+        aux: Whether the best point may be, for its aux.
+    """
+
+    last_step: Any
+    spent: Status
+    first: bool
+    last: bool
+    aux: bool
+
+    @classmethod
+    def of(
+        cls, max_evals: Any, max_steps: Any, program: Program, state: RunState | None, first: bool, aux: bool
+    ) -> "Budget":
+        max_evals = _checks.optional_count("max_evals", max_evals, 0)
+        max_steps = _checks.optional_count("max_steps", max_steps, 0)
+        if max_evals is None:
+            default = int(np.clip(_EVALS_PER_COORDINATE * program.layout.size, _LEAST_EVALS, _MOST_EVALS))
+            max_evals = default if max_steps is None else NEVER
+        left = min(max_evals, NEVER) - first - aux
+        steps, spent = max(left - 1, 0) // program.evals_per_step, Status.MAX_EVALS
+        if max_steps is not None and max_steps <= steps:
+            steps, spent = max_steps, Status.MAX_STEPS
+        last_step = np.broadcast_to(np.int32(steps), program.restarts)
+        if state is not None:
+            xp = _checks.library(state)
+            room = (NEVER - 1 - first - aux - xp.asarray(state.nfev)) // program.evals_per_step
+            last_step = (xp.asarray(state.nit) + xp.clip(room, 0, steps)).astype(np.int32)
+        return cls(last_step, spent, max_evals >= first, left > 0, aux and left >= 0)

@@ -1,0 +1,95 @@
+"""All restarts together, before and after the loop. These functions are compiled."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jfddfd._methods.values import index_of_best
+from jfddfd._run import history as histories
+from jfddfd._run import loop, restart
+from jfddfd._run.history import History
+from jfddfd._run.packing import Packed, pack
+from jfddfd._run.program import Inputs, Program
+from jfddfd._run.result import Batch, Progress, Restarts, RunState
+from jfddfd._space.blocks import Blocks
+
+# The rows of `history=True`, and the numbers that it may hold in all before it takes fewer.
+_HISTORY_ROWS, _HISTORY_NUMBERS, _LEAST_HISTORY_ROWS = 1025, 2**25, 17
+
+
+class Beginning(NamedTuple):
+    """What a new run is made from.
+
+    Attributes:
+        starts: Blocks with a leading axis that repeats to fill the restarts.
+        settings: The optimizer's settings, with a leading axis whose rows each cover a run of restarts.
+        key: The key's data.
+        num_streams: The restarts of one row of the settings. Each has a random stream of its own.
+        spend: Whether the budget allows the start to be evaluated.
+    """
+
+    starts: Blocks
+    settings: dict[str, Any]
+    key: Any
+    num_streams: Any
+    spend: Any
+
+
+def start(program: Program, inputs: Inputs, beginning: Beginning) -> Batch:
+    starts, settings, key, num_streams, spend = beginning
+    streams = jnp.arange(program.restarts, dtype=jnp.uint32) % num_streams
+    settings = jax.tree.map(lambda leaf: jnp.repeat(leaf, program.restarts // len(leaf), axis=0), settings)
+
+    def one(x: Blocks, settings: Any, stream: Array) -> Packed:
+        return pack(restart.start(program, inputs, x, settings, key, stream, spend))
+
+    return packed_with(program, inputs, program.each(one, _for_each(program, starts), settings, streams), None)
+
+
+def resume(program: Program, inputs: Inputs, run: RunState) -> Batch:
+    return packed_with(program, inputs, jax.vmap(pack)(run._replace(history=None)), run.history)
+
+
+def packed_with(program: Program, inputs: Inputs, packed: Packed, history: History | None) -> Batch:
+    if history is None and program.history is not False:
+        first, rows = loop.row(program, inputs, packed), program.history
+        if rows is True:
+            affordable = _HISTORY_NUMBERS // sum(field.size for field in jax.tree.leaves(first))
+            rows = int(np.clip(affordable, _LEAST_HISTORY_ROWS, _HISTORY_ROWS)) + 1
+        # The buffer's rows are odd in number, and reading it adds one.
+        history = histories.start(first, rows - 1 - rows % 2)
+    return program.placed(Batch(packed, history))
+
+
+def glance(program: Program, inputs: Inputs, batch: Batch, last_step: Array) -> Progress:
+    """`x` is still blocks, and `nit` and `nfev` are for each restart."""
+    run = batch.run
+    best = index_of_best(restart.best_of(run))
+    x = inputs.space.snap(jax.tree.map(lambda block: block[best], run.x if program.noisy else run.best_x))
+    sigma, running = jax.vmap(restart.radius)(run.opt_state), restart.is_running(inputs, run, last_step)
+    return Progress._make((x, run.best_value[best], sigma[best], run.nit, run.nfev, jnp.sum(running), 0.0))
+
+
+def finish(
+    program: Program, inputs: Inputs, batch: Batch, starts: Blocks, last_step: Array, spend: Array, statuses: Array
+) -> tuple[Restarts, Any, History | None]:
+    """The outcomes, with points as blocks, their violations, and the history.
+
+    Of `statuses`, a running restart gets the first at its last step, and otherwise the second.
+    """
+
+    def one(packed: Packed, x0: Blocks, last_step: Array) -> tuple[Restarts, Any]:
+        run = packed.unpack()
+        spent = jnp.where(run.nit < last_step, statuses[1], statuses[0])
+        return restart.finish(program, inputs, run, x0, spend & (run.nit > 0), spent)
+
+    history = None if batch.history is None else histories.read(batch.history, loop.row(program, inputs, batch.packed))
+    restarts, violations = program.each(one, batch.packed, _for_each(program, starts), last_step)
+    return restarts, violations, history
+
+
+def _for_each(program: Program, starts: Blocks) -> Blocks:
+    return jax.tree.map(lambda rows: jnp.tile(rows, (program.restarts // len(rows),) + (1,) * (rows.ndim - 1)), starts)

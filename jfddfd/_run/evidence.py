@@ -1,0 +1,100 @@
+"""What `success` rests on, beyond a radius that has shrunk or one lucky value."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jfddfd._directions.samplers import Stencil
+from jfddfd._methods.values import Values
+from jfddfd._space import blocks
+from jfddfd._space.blocks import Blocks
+from jfddfd._space.space import Space
+
+# A noisy target is met when the values' sum lies below it by this many times their root sum of squares. Values that
+# scatter evenly about the target do that in about one of 10,000 stretches.
+_CERTAINTY = 4.0
+# A step sees a bare slope if its pairs bend by less than this share of their difference, which must be at least the
+# second number of roundings. Near a minimum they bend by about as much as they differ.
+_BARE, _LEGIBLE = 0.03, 16
+# `doubt` forgets this share a step, and a run has stalled above the second number.
+_FORGETTING, _MOST_DOUBT = 0.2, 0.9
+# A coordinate that `sigma` could not move has still not moved if it is within this share of its start.
+_UNMOVED = 0.01
+
+
+class Excess(NamedTuple):
+    """The iterate's values less `target`, since they last summed to more than 0: their count, sum and norm."""
+
+    target: Array
+    count: Array  # type: ignore[assignment]
+    total: Array
+    norm: Array
+
+
+class Evidence(NamedTuple):
+    """One restart's.
+
+    Attributes:
+        scale: The size of the first value. Far below its rounding, two values are the same.
+        doubt: The share of recent steps that saw a bare slope, of those that could tell.
+        excess: For a noisy objective.
+    """
+
+    scale: Array
+    doubt: Array
+    excess: Excess | None
+
+
+def begin(value: Array, doubtful: Any, noisy: bool) -> Evidence:
+    zero = jnp.zeros_like(value)
+    excess = Excess(zero, zero, zero, zero) if noisy else None
+    return Evidence(jnp.where(jnp.isfinite(value), jnp.abs(value), 0), zero + jnp.asarray(doubtful, zero.dtype), excess)
+
+
+def add_value(old: Excess, value: Array, target: Array) -> Excess:
+    """Starting again whenever the sum is positive forgets the way down, and lets a small margin take a long average."""
+    target = jnp.nan_to_num(target.astype(value.dtype))
+    # A value that equals the target meets it.
+    excess = jnp.where(value == target, -(float(jnp.finfo(value.dtype).tiny) ** 0.5), value - target)
+    count, total, norm = (jnp.where(old.target == target, each, 0) for each in old[1:])
+    new = count + 1, total + excess, jnp.hypot(norm, excess)
+    return Excess(target, *(jnp.where(new[1] < 0, each, 0) for each in new))
+
+
+def meets(excess: Excess, target: Array) -> Array:
+    return (excess.target == target.astype(excess.target.dtype)) & (excess.total < -_CERTAINTY * excess.norm)
+
+
+def average(excess: Excess) -> Array:
+    return excess.target + excess.total / jnp.maximum(excess.count, 1)
+
+
+def add_pairs(doubt: Array, values: Values, stencil: Stencil) -> Array:
+    """A fixed decay shrinks the radius wherever the iterate is. If that is on a slope, it has stalled."""
+    forward, backward = jnp.split(values.relative[: 2 * stencil.num_directions], 2)
+    middles = (forward + backward) / 2
+    center = values.relative[-1] if stencil.center else middles[0]
+    odd, even = (total / len(middles) for total in blocks.sums(jnp.abs(forward - middles), jnp.abs(middles - center)))
+    rounding = float(jnp.finfo(odd.dtype).eps) * jnp.abs(values.least) / values.spread
+    legible = values.all_finite & (odd + even > _LEGIBLE * rounding)
+    bare = (even < _BARE * odd + 2 * rounding).astype(doubt.dtype)
+    return jnp.where(legible, doubt + _FORGETTING * (bare - doubt), doubt)
+
+
+def has_stalled(evidence: Evidence) -> Array:
+    return evidence.doubt > _MOST_DOUBT
+
+
+def is_frozen(space: Space, sigma: Blocks, start: Blocks, end: Blocks) -> Array:
+    """Whether some coordinate's `sigma` is below the spacing of its dtype, and it has stayed."""
+    eps = space.layout.spread([jnp.finfo(slot.dtype).eps for slot in space.layout.slots])
+    free: Any = (
+        jax.tree.map(jnp.less, space.lower, space.upper) if space.is_bounded else jax.tree.map(lambda _: True, end)
+    )
+
+    def frozen(start: Array, end: Array, sigma: Array, eps: Any, free: Any) -> Array:
+        return free & (sigma < eps * jnp.abs(start)) & (jnp.abs(end - start) < _UNMOVED * jnp.abs(start))
+
+    return blocks.maxima(jax.tree.map(frozen, start, end, sigma, eps, free))[0]

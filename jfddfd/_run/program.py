@@ -1,0 +1,163 @@
+"""What a compiled run depends on, and what it merely takes as arguments."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jfddfd._directions.chunks import AXIS, Chunks
+from jfddfd._objective.tracing import Traced
+from jfddfd._run import sizing
+from jfddfd._space.layout import Layout
+from jfddfd._space.space import Space
+from jfddfd._step.chain import Found
+from jfddfd._step.optimizer import Optimizer, Setup
+
+NEVER = int(np.iinfo(np.int32).max)
+# An accelerator waits for the host at every test of a loop's condition, so it takes this many steps between two.
+_BLOCK = 16
+# With at most this many numbers in a step, a run on a CPU usually takes longer to compile than to finish.
+_MOST_SMALL_NUMBERS = 2**16
+
+
+class Inputs(NamedTuple):
+    """What may change between calls without another compilation. `target` is NaN if there is none."""
+
+    objective: Traced
+    record: Traced | None
+    space: Space
+    target: Any
+    tol: Any
+    precision: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """Equal programs compile to the same code.
+
+    Attributes:
+        build: From one restart's settings, its optimizer.
+        found: Our optimizers in that chain.
+        space: Its layout and integers count; its limits are inputs.
+        fingerprint: Of the chain, the objective and `record`.
+        noisy: Whether the objective is.
+        guessed: Whether `sigma` was guessed from the start.
+        numbers: The size of the largest array that one sample needs.
+        restarts: Their number.
+        history: False, True or the most rows.
+        mesh: The devices over which the restarts are spread.
+        chunks: The user's `batch_size`, and the devices over which each step's samples are spread.
+        tile_size: The user's.
+        calls_python: Whether the objective or `record` does, and so must not run in several threads.
+        pause: The steps of which every pause is a multiple, or 0.
+        platform: That of the devices, or None inside a caller's program, which may be compiled for any.
+    """
+
+    build: Callable[[dict[str, Any]], optax.GradientTransformation] = dataclasses.field(compare=False)
+    found: list[Found] = dataclasses.field(compare=False)
+    space: Space = dataclasses.field(compare=False)
+    fingerprint: Hashable
+    noisy: bool
+    guessed: bool
+    numbers: int
+    restarts: int
+    history: bool | int
+    mesh: Mesh | None
+    chunks: Chunks
+    tile_size: int | None
+    calls_python: bool
+    pause: int
+    platform: str | None
+
+    @property
+    def key(self) -> Hashable:
+        compared = [getattr(self, field.name) for field in dataclasses.fields(self) if field.compare]
+        return *compared, self.history is True, self.layout, self.space.integers
+
+    @property
+    def layout(self) -> Layout:
+        return self.space.layout
+
+    def setup(self, index: int, optimizer: Optimizer, space: Space) -> Setup:
+        """That of one of our optimizers, with this call's arguments in place of its own."""
+        context = {"noisy": self.noisy, "attempts": not self.noisy, "guessed": self.guessed}
+        setup = optimizer.setup(space.within(self.found[index].layout), **context)
+        chunks = Chunks(self.chunks.batch_size or setup.chunks.batch_size, self.chunks.mesh or setup.chunks.mesh)
+        return setup._replace(chunks=chunks.fitting(setup.num_evals, self.numbers * (self.tile_size or 1)))
+
+    @functools.cached_property
+    def setups(self) -> list[Setup]:
+        """For their shapes and sizes only: they have no bounds, and their settings are another trace's."""
+        space = Space(self.layout, integers=self.space.integers)
+        return [self.setup(index, found.optimizer, space) for index, found in enumerate(self.found)]
+
+    @property
+    def evals_per_step(self) -> int:
+        return sum(setup.chunks.padded(setup.num_evals) for setup in self.setups)
+
+    @property
+    def evals_at_once(self) -> int:
+        return max(min(setup.num_evals, setup.chunks.batch_size or NEVER) for setup in self.setups)
+
+    @property
+    def num_devices(self) -> int:
+        return 1 if self.mesh is None else self.mesh.size
+
+    @property
+    def restarts_here(self) -> int:
+        return -(-self.restarts // self.num_devices)
+
+    @property
+    def is_local(self) -> bool:
+        return self.mesh is None and all(setup.chunks.mesh is None for setup in self.setups)
+
+    @property
+    def distributed_mesh(self) -> Mesh | None:
+        meshes = (mesh for mesh in (self.mesh, self.chunks.mesh) if mesh is not None)
+        return next((mesh for mesh in meshes if len(mesh.local_devices) < mesh.size), None)
+
+    @property
+    def compile_options(self) -> dict[str, Any]:
+        numbers = self.restarts_here * self.evals_per_step * self.layout.size
+        options: dict[str, Any] = {"small": self.platform == "cpu" and numbers <= _MOST_SMALL_NUMBERS}
+        if self.distributed_mesh is not None:  # Each process must be able to read every restart.
+            options["out_shardings"] = NamedSharding(self.distributed_mesh, PartitionSpec())
+        return options
+
+    @property
+    def fuses(self) -> bool:
+        """Whether the objective computes nothing larger than its point, which then need never be stored."""
+        return self.restarts_here > 1 and self.numbers == self.layout.size
+
+    def check_memory(self) -> None:
+        memories = [jax.eval_shape(functools.partial(setup.method.init, setup.space.layout)) for setup in self.setups]
+        device = jax.local_devices()[0] if self.mesh is None else self.mesh.local_devices[0]
+        sizing.check_memory((memories, [self.layout.shapes()] * 2), self.restarts, device, self.num_devices)
+
+    def tile(self, on_cpu: bool) -> int:
+        numbers = self.evals_at_once * self.numbers
+        return self.tile_size or sizing.tile_size(self.restarts, self.restarts_here, numbers, on_cpu)
+
+    def block(self, on_cpu: bool) -> int:
+        """A block's steps beyond the end are computed and dropped, so no block straddles a pause that the user sets."""
+        return 1 if on_cpu else math.gcd(_BLOCK, self.pause)
+
+    def each(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Map over restarts, with no more evaluations at once than a tile makes."""
+        at_once = self.tile(self.platform in ("cpu", None)) * self.evals_at_once * self.num_devices
+        if self.restarts <= at_once:
+            return jax.vmap(function)(*arguments)
+        return jax.lax.map(lambda each: function(*each), arguments, batch_size=at_once)
+
+    def placed(self, batch: Any) -> Any:
+        """The same placement after every call, so that the next one does not compile again."""
+        if self.mesh is None:
+            return batch
+        spec = PartitionSpec() if self.restarts % self.mesh.size else PartitionSpec(AXIS)
+        return jax.lax.with_sharding_constraint(batch, NamedSharding(self.mesh, spec))

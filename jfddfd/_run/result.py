@@ -1,0 +1,161 @@
+"""What `minimize` returns, and what it shows a callback."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jfddfd import _checks
+from jfddfd._methods.status import Status
+from jfddfd._run.history import History
+from jfddfd._run.packing import Packed
+
+
+class RunState(NamedTuple):
+    """Where a run stands. Every leaf has a leading restart axis, points are blocks, and less is better.
+
+    Format 1 lacks the fields from `violation` on, which are:
+        violation: That of `best_x`, if there are constraints.
+        evidence: What `success` rests on.
+        stamp: Which problem this is a state of; see `resume.stamp`.
+    """
+
+    x: Any
+    best_x: Any
+    best_value: Array
+    nit: Array
+    nfev: Array
+    status: Array
+    settings: dict[str, Any]
+    opt_state: Any
+    history: History | None
+    violation: Any = None
+    evidence: Any = None
+    stamp: Any = None
+
+
+class Batch(NamedTuple):
+    """A `RunState` as the compiled program holds it: packed, and with the history apart."""
+
+    packed: Packed
+    history: History | None
+
+    @property
+    def run(self) -> RunState:
+        return self.packed.unpack()._replace(history=self.history)
+
+
+class Restarts(NamedTuple):
+    """The fields of `Result` for each restart, along a leading axis."""
+
+    x: Any
+    fun: Array
+    nfev: Array
+    nit: Array
+    status: Array
+    success: Array
+
+
+class Progress(NamedTuple):
+    """A run in progress.
+
+    Attributes:
+        x: The best point so far.
+        fun: Its value.
+        sigma: The radius of the restart that found it.
+        nit: The steps of the restart that has gone furthest.
+        nfev: The evaluations of all restarts.
+        running: How many restarts have not finished.
+        seconds: The time since the call.
+    """
+
+    x: Any
+    fun: float
+    sigma: float
+    nit: int
+    nfev: int
+    running: int
+    seconds: float
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The outcome of `minimize`. It is a pytree, so it can leave `jax.jit` and `jax.vmap`.
+
+    Attributes:
+        x: The best point of all restarts, with the structure and dtypes of `x0`. For an objective
+            that takes a key it is the last iterate, because the best sample is only the luckiest.
+        fun: The value at `x`; inf if none was finite. If a noisy target was met, the average that showed it.
+        best: The index of the restart that found `x`.
+        restarts: The outcome of each restart.
+        history: A `History`, if one was asked for.
+        violation: The largest violation of a constraint at `x`; 0 if it is feasible.
+        aux: With `has_aux`, the second of what the objective returns at `x`.
+    """
+
+    x: Any
+    fun: Array
+    best: Array
+    restarts: Restarts
+    history: History | None
+    _batch: Batch
+    violation: Any = 0.0
+    aux: Any = None
+    _stamp: Any = None
+
+    @property
+    def state(self) -> RunState:
+        """Pass it to `minimize` to go on from here."""
+        return self._batch.run._replace(nfev=self.restarts.nfev, stamp=self._stamp)
+
+    @property
+    def nfev(self) -> Any:
+        """The evaluations of all restarts: an int, or a float while traced, which cannot wrap."""
+        counts = self.restarts.nfev
+        if _checks.is_traced(counts):
+            return jnp.sum(counts.astype(jnp.result_type(float)), axis=-1)
+        return _plain(np.sum(np.asarray(counts), axis=-1, dtype=np.int64))
+
+    @property
+    def nit(self) -> Any:
+        """The steps of the best restart."""
+        return self._of_best(self.restarts.nit)
+
+    @property
+    def success(self) -> Any:
+        """Whether the best restart reached the target or, without a target, converged."""
+        return self._of_best(self.restarts.success)
+
+    @property
+    def status(self) -> Any:
+        """Why the best restart stopped, as a `Status`."""
+        code = self._of_best(self.restarts.status)
+        return Status(code) if isinstance(code, int) else code
+
+    @property
+    def message(self) -> str:
+        """The status in words, with what to try next."""
+        status = self.status
+        if not isinstance(status, Status):
+            return "A traced or batched result has no single message; see `status`."
+        missed = status in (Status.CONVERGED, Status.RESOLUTION) and not self.success
+        return status.message + " The target was not reached: try more restarts or a larger `sigma`." * missed
+
+    def _of_best(self, field: Array) -> Any:
+        if _checks.is_traced((field, self.best)):
+            return jnp.take_along_axis(field, self.best[..., None], axis=-1)[..., 0]
+        return _plain(np.take_along_axis(np.asarray(field), np.asarray(self.best)[..., None], axis=-1)[..., 0])
+
+    def __repr__(self) -> str:
+        if not isinstance(self.best, jax.Array | np.ndarray | np.generic):
+            return f"Result(x={self.x!r}, fun={self.fun!r}, ...)"
+        names = ["message", "success", "fun", *["violation"] * bool(np.any(self.violation)), "x", "nit", "nfev"]
+        return "Result(\n" + "".join(f"  {name}: {getattr(self, name)}\n" for name in names) + ")"
+
+
+def _plain(array: Any) -> Any:
+    return array.item() if np.ndim(array) == 0 else array

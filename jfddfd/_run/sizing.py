@@ -1,0 +1,56 @@
+"""How many restarts to step at once, and whether a run fits in memory at all."""
+
+import math
+import os
+from typing import Any
+
+import jax
+
+from jfddfd._directions.chunks import most_numbers
+
+# Numbers in one tile's largest array, so that it stays in a core's own cache. An accelerator wants all the width
+# that its memory holds.
+_CPU_TILE_NUMBERS = 2**18
+# Below this many numbers a step costs little more than its dispatch, so narrower tiles gain nothing.
+_LEAST_TILE_NUMBERS = 2**13
+# The share of the restarts that a tile should not exceed, so that the last slow one drags few along.
+_TILES = 8
+# A run holds its state, the next one, and the result.
+_STATE_COPIES = 3
+
+
+def tile_size(restarts: int, here: int, numbers_per_restart: int, on_cpu: bool) -> int:
+    """For a device that has `here` of the restarts. More devices do not narrow a tile, which would slow each."""
+    if on_cpu:
+        share = max(math.ceil(restarts / _TILES), _LEAST_TILE_NUMBERS // numbers_per_restart)
+        most = min(share, _CPU_TILE_NUMBERS // numbers_per_restart)
+    else:
+        most = most_numbers() // numbers_per_restart
+    return math.ceil(here / math.ceil(here / max(most, 1)))
+
+
+def check_memory(state: Any, restarts: int, device: Any, num_devices: int) -> None:
+    """`state` has one restart's shapes."""
+    each = _STATE_COPIES * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
+    available = _memory(device, num_devices)
+    if each * restarts > available:
+        raise ValueError(
+            f"{restarts} restarts need about {each * restarts / 1e9:.0f} GB, and there are {available / 1e9:.0f} GB. "
+            f"Set `restarts` to at most {int(available // each)} and call again with other keys."
+        )
+
+
+def _memory(device: Any, num_devices: int) -> float:
+    if device.platform != "cpu":
+        return (device.memory_stats() or {}).get("bytes_limit", math.inf) * num_devices
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") * jax.process_count()
+    except (AttributeError, ValueError):  # Windows has no sysconf.
+        return math.inf
+
+
+def platform(mesh: Any, concrete: bool) -> str | None:
+    """That of the devices which will run a program, if it can be known."""
+    if mesh is not None:
+        return mesh.devices.flat[0].platform
+    return next(iter(jax.device_put(0).devices())).platform if concrete else None

@@ -1,0 +1,1 @@
+"""What moves and where it may go: leaves, masks, bounds and integers."""

@@ -1,0 +1,184 @@
+"""The leaves of a user's pytree: how they are read, which of them move, and which are data."""
+
+import dataclasses
+import decimal
+import fractions
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from jfddfd import _checks
+
+
+def is_array(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray | np.generic)
+
+
+def is_inexact(leaf: Any) -> bool:
+    return isinstance(leaf, float | complex) or (is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact))
+
+
+def is_foreign(leaf: Any) -> bool:
+    """Numbers in a type that JAX does not know, such as a pandas Series."""
+    known = is_array(leaf) or isinstance(leaf, type)
+    kinds = range | decimal.Decimal | fractions.Fraction
+    return not known and (hasattr(leaf, "__array__") or hasattr(leaf, "typecode") or isinstance(leaf, kinds))
+
+
+def is_number_list(value: Any) -> bool:
+    """A list or tuple of plain numbers, possibly nested, which people write for an array."""
+    if type(value) not in (list, tuple) or not value:
+        return False
+    if all(isinstance(item, int | float | complex | np.number) for item in value):
+        return True
+    return all(map(is_number_list, value)) and len({np.shape(item) for item in value}) == 1
+
+
+def with_arrays(tree: Any, like: Any = None) -> Any:
+    """Foreign leaves as NumPy arrays. One with the same labels as `like` is first put in their order."""
+    labels: Any = getattr(like, "index", None) if is_foreign(like) else None
+
+    def array(leaf: Any) -> Any:
+        if not is_foreign(leaf):
+            return leaf
+        own: Any = getattr(leaf, "columns", getattr(leaf, "index", None))
+        if np.ndim(labels) == np.ndim(own) == 1 and len(own) == len(set(own)) and set(own) == set(labels):
+            leaf = leaf[list(labels)]
+        numbers = np.asarray(leaf)
+        return numbers if numbers.dtype.kind in "fc" else numbers.astype(np.float64)
+
+    return jax.tree.map(array, tree) if any(map(is_foreign, jax.tree.leaves(tree))) else tree
+
+
+def as_params(x0: Any, like: Any = None) -> Any:
+    """A number, a list of numbers or an integer array becomes a float array. Other pytrees stay."""
+    x0 = with_arrays(x0, like)
+    if isinstance(x0, int | float | complex) or is_number_list(x0):
+        x0 = np.asarray(x0)
+    elif type(x0) in (list, tuple) and x0 and all(isinstance(item, jax.core.Tracer) and item.ndim == 0 for item in x0):
+        x0 = jnp.asarray(x0)  # What jax.jit makes of a list of numbers.
+    return x0.astype(jnp.result_type(float)) if is_array(x0) and not is_inexact(x0) and x0.dtype.kind in "biu" else x0
+
+
+def as_floats(numbers: Any) -> Any:
+    """A list of numbers in which none is an integer."""
+    return jax.tree.map(lambda number: number if is_inexact(number) else float(number), numbers)
+
+
+def zeros_like(params: Any) -> Any:
+    """The update that changes nothing; None for a leaf that is no number, as Equinox expects."""
+
+    def zeros(leaf: Any) -> Any:
+        return jnp.zeros_like(leaf) if is_array(leaf) or isinstance(leaf, int | float | complex) else None
+
+    return jax.tree.map(zeros, params)
+
+
+def per_leaf(name: str, prefix: Any, params: Any) -> list[Any]:
+    """One entry of `prefix` for each leaf of `params`; an entry covers the whole subtree below it."""
+    treedef: Any
+    for is_entry in (lambda node: node is None, lambda node: node is None or is_number_list(node)):
+        entries, treedef = jax.tree.flatten(with_arrays(prefix), is_leaf=is_entry)
+        try:
+            subtrees = treedef.flatten_up_to(params)
+        except (ValueError, TypeError):
+            continue
+        entries = [np.asarray(entry) if is_number_list(entry) else entry for entry in entries]
+        return [entry for entry, subtree in zip(entries, subtrees, strict=True) for _ in jax.tree.leaves(subtree)]
+    raise ValueError(
+        f"`{name}` must be one value or a pytree like the parameters, {jax.tree.structure(params)}, "
+        f"got {jax.tree.structure(prefix)}."
+    )
+
+
+def chosen(params: Any, mask: Any) -> list[bool]:
+    """For each leaf, whether it may move. Without a mask, all may but a network's statistics and settings."""
+    if any(isinstance(node, optax.MaskedNode) for node in _nodes(params, optax.MaskedNode)):
+        raise ValueError(
+            "optax.masked and optax.partition hide leaves that the objective needs. "
+            "Pass `mask=` to the jfddfd optimizer instead."
+        )
+    if mask is None:
+        return _trainable(params, in_module=False)
+    entries = per_leaf("mask", mask(params) if _checks.is_function(mask) else mask, params)
+    if _checks.is_traced(entries) or any(np.ndim(entry) or isinstance(entry, str) for entry in entries):
+        raise TypeError("`mask` must hold one Python bool for each leaf. Equal `bounds` fix single elements.")
+    return [bool(entry) for entry in entries]
+
+
+def _nodes(tree: Any, kind: Any) -> list[Any]:
+    return jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
+
+
+def _children(node: Any) -> list[tuple[Any, Any]]:
+    return jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
+
+
+def _trainable(node: Any, in_module: bool) -> list[bool]:
+    nnx = sys.modules.get("flax.nnx")
+    if nnx is not None and isinstance(node, nnx.Variable):
+        moves = isinstance(node, nnx.Param) or not (in_module or isinstance(node, nnx.BatchStat))
+        return [moves] * len(jax.tree.leaves(node))
+    if is_array(node) or jax.tree_util.all_leaves([node]):
+        return [True]
+    in_module = in_module or (nnx is not None and isinstance(node, nnx.Module))
+    is_linen = isinstance(node, Mapping) and "params" in node
+    is_equinox = type(node).__module__.startswith("equinox.nn")
+    found = []
+    for (key,), child in _children(node):
+        fixed = (is_linen and getattr(key, "key", None) == "batch_stats") or (is_equinox and type(child) is float)
+        found += [moves and not fixed for moves in _trainable(child, in_module)]
+    return found
+
+
+def warn_of_integers(name: str, params: Any, mask: Any = None) -> None:
+    """A bare integer among the floats of a dict or list is more often a slip than a setting."""
+    nodes = jax.tree.leaves(params, is_leaf=lambda node: not isinstance(node, dict | list | tuple))
+    is_plain = [leaf is node for node in nodes for leaf in jax.tree.leaves(node)]
+    for (path, leaf), plain, moves in zip(
+        jax.tree.leaves_with_path(params), is_plain, chosen(params, mask), strict=True
+    ):
+        if plain and moves and isinstance(leaf, int | np.integer) and not isinstance(leaf, bool):
+            _checks.warn(
+                f"`{name}` holds the integer {leaf} at x{jax.tree_util.keystr(path)}, which stays fixed. "
+                f"Write {leaf}.0 to optimize it, or an integer array to keep it fixed."
+            )
+
+
+def _is_data(leaf: Any) -> bool:
+    """Numeric arrays and Python floats. Python ints stay in the program, because they are often sizes."""
+    if is_array(leaf):
+        return not (isinstance(leaf.dtype, np.dtype) and leaf.dtype.kind in "OUSMm")
+    return isinstance(leaf, float | complex)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Skeleton:
+    """A pytree without its data. None marks their places. Equal skeletons hold the very same objects."""
+
+    treedef: Any
+    rest: tuple[Any, ...]
+
+    def __hash__(self) -> int:
+        return hash((self.treedef, *map(id, self.rest)))
+
+    def __eq__(self, other: Any) -> bool:
+        return isinstance(other, Skeleton) and (self.treedef, *map(id, self.rest)) == (
+            other.treedef,
+            *map(id, other.rest),
+        )
+
+    def fill(self, data: Sequence[Any]) -> Any:
+        remaining = iter(data)
+        return self.treedef.unflatten(next(remaining) if leaf is None else leaf for leaf in self.rest)
+
+
+def split(tree: Any, is_data: Callable[[Any], bool] = _is_data) -> tuple[Skeleton, list[Any]]:
+    leaves, treedef = jax.tree.flatten(tree)
+    rest = tuple(None if is_data(leaf) else leaf for leaf in leaves)
+    return Skeleton(treedef, rest), [leaf for leaf in leaves if is_data(leaf)]

@@ -1,0 +1,141 @@
+"""The step in two halves, for callers who evaluate the objective themselves."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from jfddfd import _checks
+from jfddfd._compile import Compiled
+from jfddfd._objective.calling import as_numbers
+from jfddfd._space.leaves import Skeleton, as_floats, is_inexact, is_number_list, split, with_arrays
+from jfddfd._step.chain import find_ours, replace_ours, survey, update_chain, visit
+from jfddfd._step.optimizer import Optimizer
+from jfddfd._step.proposal import Proposal
+from jfddfd._step.state import FDDFDState, WithBest
+from jfddfd._step.step import propose
+from jfddfd._step.transform import own_setup, own_step
+
+Source = tuple[optax.GradientTransformation, Skeleton]
+
+
+def ask(opt: optax.GradientTransformation, state: Any, params: Any, **extra_args: Any) -> Any:
+    """The points that the next step needs evaluated: a pytree like `params` with a leading sample axis.
+
+    Args:
+        opt: A jfddfd optimizer, or a chain that holds one.
+        state: Its state.
+        params: The current parameters. For a list of numbers the points come as one array.
+        **extra_args: For the other transformations of a chain.
+
+    Examples:
+        >>> import jax.numpy as jnp, jfddfd, numpy as np
+        >>> opt, x = jfddfd.fd_dfd(), jnp.zeros(3)
+        >>> state = opt.init(x)
+        >>> for _ in range(300):
+        ...     candidates = np.asarray(jfddfd.ask(opt, state, x))
+        ...     x, state = jfddfd.tell(opt, state, x, ((candidates - 1) ** 2).sum(axis=1))
+        >>> x.round(3).tolist()
+        [1.0, 1.0, 1.0]
+    """
+    tree = _read(params)
+    points = split(tree)[0].fill(_call(_ask, opt, state, tree, extra_args))
+    return jnp.moveaxis(jnp.asarray(points), -1, 0) if is_number_list(params) else points
+
+
+def tell(
+    opt: optax.GradientTransformation,
+    state: Any,
+    params: Any,
+    values: Any,
+    *,
+    violations: Any = None,
+    **extra_args: Any,
+) -> tuple[Any, Any]:
+    """Take the step that `update` would take, and return the new `(params, state)`.
+
+    Args:
+        opt: As passed to `ask`.
+        state: As passed to `ask`.
+        params: As passed to `ask`.
+        values: The objective at each candidate, in order. NaN or a masked value marks a failed evaluation.
+            Their differences are taken in float64 if they come in float64, whatever JAX's setting.
+        violations: The constraints at each candidate: one number or one row for each, feasible where all are <= 0.
+            Give each constraint a column of its own, with its sign, rather than their sum or positive part.
+        **extra_args: For the other transformations of a chain.
+    """
+    values, tree = _numbers("values", values), _read(params)
+    violations = None if violations is None else _numbers("violations", violations)
+    precise: contextlib.AbstractContextManager[Any] = contextlib.nullcontext()
+    skeleton, data = split((tree, extra_args))
+    if values.dtype.itemsize == 8 and not jax.config.read("jax_enable_x64") and not _checks.is_traced((state, data)):
+        # Only the values widen: everything else takes its usual dtype first.
+        state, data = jax.tree.map(_with_usual_dtype, (state, data))
+        precise = jax.enable_x64(True)
+    with precise:
+        data, state = _call(_tell, opt, state, *skeleton.fill(data), values, violations)
+    tree = split(tree)[0].fill(data)
+    return jax.tree.map(lambda leaf: leaf.item(), tree) if is_number_list(params) and not _checks.is_traced(
+        tree
+    ) else tree, state
+
+
+def _read(params: Any) -> Any:
+    return as_floats(params) if is_number_list(params) else with_arrays(params)
+
+
+def _numbers(name: str, given: Any) -> Any:
+    numbers = jnp.asarray(given) if _checks.is_traced(given) else as_numbers(given)
+    if numbers.dtype.kind in "OUSc":
+        raise TypeError(f"`{name}` must be real numbers, with NaN for a failed evaluation, got dtype {numbers.dtype}.")
+    return numbers
+
+
+def _with_usual_dtype(leaf: Any) -> Any:
+    return leaf if isinstance(leaf, jax.Array) else np.asarray(leaf, jnp.result_type(leaf))
+
+
+def _call(half: Callable[..., Any], opt: Any, state: Any, params: Any, extra_args: Any, *more: Any) -> Any:
+    """Compiled, and found again by what the chain does now."""
+    if (count := len(find_ours(state))) != 1:
+        raise ValueError(f"`state` must come from opt.init and hold exactly one jfddfd optimizer, but holds {count}.")
+    skeleton, data = split((params, extra_args))
+    _, key = survey(lambda state, data: (opt, state, *skeleton.fill(data)), state, data)
+    with Compiled(key, (opt, skeleton)) as compiled:
+        return compiled(half, state, data, *more)
+
+
+def _ask(source: Source, state: Any, data: list[Any]) -> list[Array]:
+    params, extra_args = source[1].fill(data)
+    (optimizer,) = visit(source[0], state, params, extra_args, lambda optimizer, *_: optimizer)
+    setup, state = own_setup(optimizer, find_ours(state)[0], params)
+    state = state._replace(memory=state.memory.inner) if isinstance(state.memory, WithBest) else state
+    proposal = propose(setup, state, params, setup.space.layout.blocks(params))
+    points = proposal.points(jnp.arange(setup.num_evals, dtype=jnp.int32))
+    return jax.vmap(lambda point: split(proposal.tree(point))[1])(points)
+
+
+def _tell(source: Source, state: Any, data: list[Any], values: Array, violations: Any) -> tuple[list[Array], Any]:
+    def told(proposal: Proposal) -> Array:
+        count = proposal.setup.num_evals
+        if values.shape not in ((count,), (count, 1)):
+            raise ValueError(f"`values` must hold one number for each of the {count} candidates, got {values.shape}.")
+        if violations is not None and (violations.shape[:1] != (count,) or not violations.size):
+            raise ValueError(
+                f"`violations` must have a row for each of the {count} candidates, got {violations.shape}."
+            )
+        dtype = jnp.float64 if values.dtype.itemsize == 8 else jnp.float32
+        return jnp.hstack([each.reshape(count, -1).astype(dtype) for each in (values, violations) if each is not None])
+
+    def take(index: int, optimizer: Optimizer, state: FDDFDState, params: Any, kept: None) -> Any:
+        return *own_step(*own_setup(optimizer, state, params), params, told), kept
+
+    params, extra_args = source[1].fill(data)
+    updates, new_state, _ = update_chain(source[0], state, params, take, extra_args)
+    params = jax.tree.map(lambda leaf, by: optax.apply_updates(leaf, by) if is_inexact(leaf) else leaf, params, updates)
+    return split(params)[1], optax.tree.cast_like(new_state, replace_ours(state, find_ours(new_state)))

@@ -1,0 +1,129 @@
+"""The points at which one step evaluates the objective."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jfddfd._directions import samplers
+from jfddfd._directions.random import Stream, Use
+from jfddfd._directions.samplers import Directions
+from jfddfd._methods import integers
+from jfddfd._space import blocks
+from jfddfd._space.blocks import Blocks
+from jfddfd._space.fold import Fold
+from jfddfd._step.optimizer import Setup
+from jfddfd._step.state import FDDFDState
+
+
+@dataclasses.dataclass(frozen=True)
+class Proposal:
+    """The samples of one step, formed on demand.
+
+    Attributes:
+        setup: The optimizer.
+        state: Its state.
+        params: The parameters, which supply the leaves that do not move.
+        x: Their blocks.
+        sigma: The user's `sigma` for this step, as blocks.
+        folds: A `Fold` for each block, or None without bounds.
+        position: The point of the unbounded space that `folds` maps to `x`.
+        stream: The step's randomness.
+        directions: The rows z_i.
+    """
+
+    setup: Setup
+    state: FDDFDState
+    params: Any
+    x: Blocks
+    sigma: Blocks
+    folds: Any
+    position: Blocks
+    stream: Stream
+    directions: Directions
+
+    def __post_init__(self) -> None:
+        # Computed now: first used inside a loop's body, they would belong to that loop's trace.
+        _ = self.unit, self._offsets
+
+    @functools.cached_property
+    def unit(self) -> Blocks:
+        """The real length of the method's unit along each coordinate, with its sign."""
+        if self.folds is None or not self.setup.method.directional:
+            return self.sigma
+        return jax.tree.map(lambda flag, sigma: jnp.where(flag, -sigma, sigma), self.state.reflected, self.sigma)
+
+    def points(self, indices: Any) -> Blocks:
+        """The points with these indices, along a leading axis: the stencil's, and then the probes of integers."""
+        method, space = self.setup.method, self.setup.space
+        count, xp = method.stencil.num_directions, np if isinstance(indices, np.ndarray) else jnp
+        backward, center = indices >= count, indices >= count * (1 + method.stencil.mirrored)
+        rows = xp.where(center, 0, xp.where(backward, indices - count, indices))
+        signs = xp.where(center, 0, xp.where(backward, -1, 1)).astype(space.layout.dtype)
+        points = jax.vmap(self._point)(self._offsets(rows, signs))
+        if method.trials is not None:
+            chosen, trials = method.trials(self.state.memory)
+            points = jnp.where(chosen, samplers.stored(trials)(xp.minimum(indices, len(trials) - 1)), points)
+        if space.integers:
+            beyond = indices - method.stencil.num_evals
+            probes = integers.probes(space, method.stencil, self.x, self.stream.seed(Use.INTEGERS))
+            points = jnp.where((beyond >= 0)[:, None], samplers.stored(probes)(xp.maximum(beyond, 0)), points)
+            points = jax.vmap(lambda point: space.clip(space.snap(point)))(points)
+        return points
+
+    def tree(self, point: Blocks) -> Any:
+        return self.setup.space.layout.tree(point, self.params)
+
+    def evaluate(self, objective: Callable[[Any, Array], Array], fuse: bool = False) -> Array:
+        """A row for each sample, from `objective(tree, key data)`.
+
+        Unless `fuse`, the points are stored first: XLA would compute them again in each layout that it needs.
+        """
+        key = self.stream.objective_key()
+
+        def chunk(indices: Array) -> Array:
+            points = self.points(indices)
+            points = points if fuse else jax.lax.optimization_barrier(points)
+            return jax.vmap(lambda point: objective(self.tree(point), key))(points)
+
+        return self.setup.chunks.map(chunk, self.setup.num_evals)
+
+    def _point(self, offset: Blocks) -> Blocks:
+        position = blocks.add(self.position, offset)
+        return (
+            position if self.folds is None else jax.tree.map(lambda at, fold: fold.to_point(at), position, self.folds)
+        )
+
+    @functools.cached_property
+    def _offsets(self) -> Callable[[Any, Any], Blocks]:
+        """From row indices and their signs, the offsets in real lengths."""
+        method, memory, directions = self.setup.method, self.state.memory, self.directions
+        if method.offsets is None:
+            # All that belongs to one restart is one vector, which meets the rows in the last product.
+            radii = (
+                jax.tree.map(lambda _: method.radius(memory), self.x)
+                if method.scales is None
+                else method.scales(memory)
+            )
+            scale = blocks.scale(directions.factors, blocks.times(self.unit, radii))
+            rows = directions.plain
+        else:
+            scale, rows = self.unit, functools.partial(method.offsets, memory, directions)
+            if self.setup.chunks.is_whole(self.setup.num_evals):
+                rows = samplers.stored(rows(directions.every))
+        signed = jax.vmap(lambda sign, row: blocks.times(scale, blocks.scale(sign, row)))
+        return lambda indices, signs: signed(signs, rows(indices))
+
+
+def folded(setup: Setup, x: Blocks, first_sigma: Blocks, radii: Blocks) -> tuple[Any, Blocks]:
+    """The folds, and the position that they map to `x`."""
+    space = setup.space
+    if not space.is_bounded:
+        return None, x
+    folds = jax.tree.map(Fold.of, space.lower, space.upper, first_sigma)
+    return folds, jax.tree.map(lambda block, fold, radius: fold.to_position(block, radius), x, folds, radii)

@@ -1,0 +1,161 @@
+"""Any method as an optax transformation."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jfddfd import _checks, _compile
+from jfddfd._directions import random
+from jfddfd._directions.chunks import Chunks, line_of
+from jfddfd._methods.method import Method
+from jfddfd._methods.values import Sighting, better
+from jfddfd._objective import calling, inspection, narrowing
+from jfddfd._objective.problem import KEY
+from jfddfd._objective.tracing import trace
+from jfddfd._space import bounds as reading
+from jfddfd._space.layout import Layout
+from jfddfd._space.leaves import as_floats, is_number_list, warn_of_integers, with_arrays, zeros_like
+from jfddfd._space.space import Space, radii
+from jfddfd._step import upgrade
+from jfddfd._step.chain import Delegated
+from jfddfd._step.optimizer import Optimizer, Setup
+from jfddfd._step.proposal import Proposal
+from jfddfd._step.sharding import keep_sharding
+from jfddfd._step.state import FDDFDState, PairedState, WithBest
+from jfddfd._step.step import step
+
+
+def transformation(
+    method: functools.partial[Method],
+    sigma: Any,
+    key: Any,
+    value_fn: Callable[..., Any] | None,
+    batch_size: int | None,
+    mask: Any,
+    bounds: Any,
+    integrality: Any,
+    mesh: Any,
+    ascent: bool = False,
+) -> optax.GradientTransformationExtraArgs:
+    """Check the arguments that all optimizers share, and wrap `method`. `ascent` negates the updates."""
+    if not _checks.is_function(sigma):
+        _checks.radius(with_arrays(sigma))
+    random.check_key(key)
+    if value_fn is not None:
+        _checks.function("value_fn", value_fn)
+    if bounds is not None:
+        reading.check(bounds)
+    chunks = Chunks(_checks.optional_count("batch_size", batch_size), line_of(mesh))
+    optimizer, own_value_fn = Optimizer(method, sigma, key, mask, bounds, integrality, chunks, ascent), value_fn
+
+    def update(
+        updates: Any, state: Any, params: Any = None, *, value_fn: Callable[..., Any] | None = None, **extra_args: Any
+    ) -> tuple[Any, Any]:
+        del updates
+        if params is None:
+            raise ValueError("`params` is required: call update(None, state, params, value_fn=...).")
+        if isinstance(state, Delegated):
+            return state.update(optimizer, params)
+        value_fn = own_value_fn if value_fn is None else value_fn
+        if value_fn is None:
+            raise ValueError(
+                "`value_fn` is required: pass the objective to update(..., value_fn=f) or to the optimizer."
+            )
+        _checks.function("value_fn", value_fn)
+        named = calling.named_arguments(value_fn, extra_args)
+        return keep_sharding(functools.partial(_update, optimizer, value_fn, named=named), state, params)
+
+    return optax.GradientTransformationExtraArgs(functools.partial(_init, optimizer), update)
+
+
+def _init(optimizer: Optimizer, params: Any) -> FDDFDState:
+    if not jax.tree.leaves(params):
+        # optax.tree_map_params calls init on a placeholder without leaves, which no mask or bound matches.
+        return _first_state(optimizer, Space(Layout.of(params)), params)
+    params = as_floats(params) if is_number_list(params) else with_arrays(params)
+    warn_of_integers("params", params, optimizer.mask)
+    layout = Layout.of(params, optimizer.mask)
+    paired = optimizer.bounds is not None and reading.are_pairs(optimizer.bounds, params, layout)
+    space = optimizer.space(params, paired)
+    if optimizer.bounds is not None:
+        with _checks.silent():
+            box = reading.limits(optimizer.bounds, params, layout, paired)
+        reading.check_inside("params", layout.select(params), box, layout)
+    if layout.size:
+        jax.eval_shape(lambda: radii(optimizer.setup(space).sigma_at(0), layout))
+    state = _first_state(optimizer, space, params)
+    return PairedState(*state) if paired else state
+
+
+def _first_state(optimizer: Optimizer, space: Space, params: Any) -> FDDFDState:
+    setup = optimizer.setup(space)
+    state = setup.first_state(optimizer.key)
+    if setup.method.follow is None:
+        return state
+    best = jax.tree.map(jnp.asarray, space.layout.tree(space.layout.blocks(params))) if space.layout.size else None
+    worst = jnp.full((), jnp.inf, space.layout.dtype)
+    return state._replace(memory=WithBest(best, worst, worst, state.memory))
+
+
+def own_setup(optimizer: Optimizer, state: Any, params: Any) -> tuple[Setup, FDDFDState]:
+    """For a user's own loop, with the state checked against it."""
+    with _checks.silent():
+        setup = optimizer.setup(optimizer.space(params, isinstance(state, PairedState)))
+    if not setup.space.layout.size:
+        raise ValueError("`params` has nothing to optimize: it needs a float array that `mask` lets move.")
+    return setup, upgrade.fitted(state, lambda: _first_state(optimizer, setup.space, params), setup.space.layout)
+
+
+def own_step(
+    setup: Setup, state: FDDFDState, params: Any, evaluate: Callable[[Proposal], Array]
+) -> tuple[Any, FDDFDState]:
+    """`step` for a user's own loop, where the state keeps the best point and the update is a whole tree."""
+    layout, kept = setup.space.layout, state.memory
+    x = layout.blocks(params)
+    if not isinstance(kept, WithBest):
+        update, state = step(setup, state, params, x, evaluate)[:2]
+    else:
+        best = Sighting(kept.best_value, kept.best_violation, jax.tree.map(jnp.asarray, layout.blocks(kept.best)))
+        update, state, least = step(setup, state._replace(memory=kept.inner), params, x, evaluate, best=best)[:3]
+        value, violation, point = better(least, best)
+        state = state._replace(
+            memory=WithBest(jax.tree.map(jnp.asarray, layout.tree(point)), value, violation, state.memory)
+        )
+    return jax.tree.map(jnp.asarray, layout.tree(update, zeros_like(params))), state
+
+
+def _update(
+    optimizer: Optimizer, value_fn: Callable[..., Any], state: FDDFDState, params: Any, named: dict[str, Any]
+) -> tuple[Any, FDDFDState]:
+    needs_key = "key" not in named and calling.takes_key(value_fn)
+
+    def objective(params: Any, key: Array) -> Array:
+        keys = {"key": jax.random.wrap_key_data(key, impl="threefry2x32")} if needs_key else {}
+        return calling.as_value(value_fn(params, **named, **keys))[None]
+
+    setup, state = own_setup(optimizer, state, params)
+    layout, needs = setup.space.layout, 0
+    moving = list(map(jnp.asarray, layout.select(params)))
+    with calling.advice_if_untraceable():
+        try:
+            traced = trace(lambda _, leaves, key: objective(layout.place(leaves, params), key), (moving, KEY))
+        except calling.NOT_TRACEABLE:
+            # Outside jit the objective may branch on its other arguments, which only a trace hides from it.
+            if not _compile.is_concrete(params):
+                raise
+            function: Callable[[Any, Array], Array] = objective
+        else:
+            inspection.check_indices(traced)
+            narrowing.check_captured(value_fn, named, traced.data)
+            needs = inspection.numbers_per_sample(traced)
+
+            def function(tree: Any, key: Array) -> Array:
+                return traced(layout.select(tree), key)
+
+        setup = setup._replace(chunks=setup.chunks.fitting(setup.num_evals, max(needs, layout.size)))
+        return own_step(setup, state, params, lambda proposal: proposal.evaluate(function))

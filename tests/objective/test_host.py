@@ -1,0 +1,91 @@
+"""Objectives outside JAX: `host_objective`."""
+
+import concurrent.futures
+import threading
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import FD_DFD, Recorded, bowl, train
+
+from jfddfd import host_objective, minimize
+
+
+@pytest.mark.parametrize(("vectorized", "workers"), [(False, 1), (True, 3)])
+def test_called_exactly_nfev_times_and_never_for_a_finished_restart(vectorized, workers):
+    fun = Recorded()
+    objective = host_objective(fun, vectorized, workers)
+    result = minimize(objective, [0, 0], optimizer=FD_DFD, restarts=4, target=1e-3, batch_size=8, bounds=(-1, 1.1))
+    assert len(set(result.restarts.nit.tolist())) > 1
+    assert len(fun.points) == result.nfev
+    assert -1 <= np.min(fun.points) <= np.max(fun.points) <= 1.1
+    assert result.fun == objective(result.x) <= 1e-3
+
+
+def test_a_float64_simulator_keeps_its_precision_and_its_arguments():
+    def simulator(x, center, label):
+        assert label == {"name": "kept"}
+        return 1e3 + np.sum((x["a"] - center) ** 2) * 1e12
+
+    options = {"args": (np.float64(0.1234567890123), {"name": "kept"})}
+    first = minimize(host_objective(simulator), {"a": np.zeros(2)}, max_steps=3, **options)
+    result = minimize(host_objective(simulator), {"a": np.zeros(2)}, state=first.state, **options)
+    np.testing.assert_allclose(result.x["a"], 0.1234567890123, atol=1e-11, rtol=0)
+    assert not jax.config.read("jax_enable_x64")
+
+
+def test_workers_run_at_the_same_time_and_any_pool_serves():
+    meeting = threading.Barrier(3, timeout=60)
+
+    def needs_company(x):
+        meeting.wait()
+        return np.sum(x**2)
+
+    points = jnp.arange(6.0)[:, None]
+    with concurrent.futures.ThreadPoolExecutor(3) as pool:
+        for workers in (3, pool):
+            np.testing.assert_array_equal(
+                jax.vmap(host_objective(needs_company, workers=workers))(points), points[:, 0] ** 2
+            )
+
+
+@pytest.mark.parametrize("error", [ZeroDivisionError("mine"), KeyboardInterrupt()])
+def test_the_users_exception_surfaces_at_once(error):
+    calls = []
+
+    def failing(x):
+        calls.append(x)
+        if len(calls) == 100:
+            raise error
+        return np.sum(x**2)
+
+    with pytest.raises(type(error)) as raised:
+        minimize(host_objective(failing), [1, 1], optimizer=FD_DFD)
+    assert raised.value is error
+    assert len(calls) == 100
+
+
+def test_a_wrong_value_is_shown():
+    with pytest.raises(TypeError, match=r"one real number, got an array of shape \(2,\)"):
+        minimize(host_objective(lambda x: x), [1, 1], optimizer=FD_DFD)
+
+
+def test_in_a_jitted_loop_with_extra_arguments_and_a_key():
+    keys = set()
+
+    def loss(x, center, key):
+        keys.add(tuple(key))
+        return np.sum((x - center) ** 2)
+
+    x = jnp.zeros(3)
+    chex.assert_trees_all_close(
+        train(FD_DFD, host_objective(loss), x, 20, center=x + 1)[0], train(FD_DFD, bowl, x, 20)[0], rtol=0, atol=1e-4
+    )
+    assert len(keys) == 20
+
+
+def test_a_float32_loop_warns_when_it_drops_digits():
+    with pytest.warns(RuntimeWarning, match="float32 cannot tell"):
+        jax.block_until_ready(train(FD_DFD, host_objective(lambda x: 1e12 + x.sum()), jnp.zeros(2), 1))

@@ -1,0 +1,129 @@
+import hashlib
+import pathlib
+import shutil
+import subprocess
+import sys
+
+import chex
+import flax.serialization
+import jax
+import numpy as np
+import optax
+import pytest
+from support import OPTIMIZERS, bowl, train
+
+import jfddfd
+from jfddfd import Status, minimize
+
+FIXTURES = pathlib.Path(__file__).parents[1] / "fixtures"
+X = np.zeros(3, np.float32)
+RUN = {"fun": jfddfd.problems.revised_rastrigin, "x0": X + 1, "restarts": 2, "max_steps": 40, "history": 8}
+
+# Kills itself at its third save: before Orbax makes the new checkpoint final, or just after.
+DOOMED = """
+import os, shutil, signal, sys
+import numpy as np
+import jfddfd
+
+folder, moment = sys.argv[1:]
+def die_at(name):
+    def hook(event, arguments):
+        if event == moment and name in str(arguments[event == "os.rename"]) + "$":
+            os.kill(os.getpid(), signal.SIGKILL)
+    return hook
+sys.addaudithook(die_at("jfddfd-3$" if moment == "os.rename" else "jfddfd-2$"))
+jfddfd.minimize(
+    jfddfd.problems.revised_rastrigin, np.ones(3, np.float32), restarts=2, max_steps=40, history=8,
+    checkpoint=folder, checkpoint_every=0, callback_every=4,
+)
+"""
+
+
+def contents(folder):
+    return {path: hashlib.sha256(path.read_bytes()).digest() for path in folder.rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize("moment", ["os.rename", "shutil.rmtree"])
+def test_a_process_killed_during_a_save_resumes_to_the_unbroken_result(tmp_path, moment):
+    assert subprocess.run([sys.executable, "-c", DOOMED, tmp_path, moment], check=False).returncode == -9
+    assert len(list(tmp_path.iterdir())) == 2
+    seen = []
+    resumed = minimize(**RUN, checkpoint=tmp_path, checkpoint_every=0, callback=seen.append, callback_every=1)
+    assert seen[0].nit > 2
+    chex.assert_trees_all_equal(resumed, minimize(**RUN), strict=True)
+    assert len(list(tmp_path.iterdir())) == 1
+
+
+def test_a_stopped_run_goes_on_and_a_finished_one_is_returned(tmp_path):
+    stopped = minimize(**RUN, checkpoint=tmp_path, callback=lambda progress: True)
+    assert stopped.status == Status.CALLBACK
+    for _ in range(2):
+        chex.assert_trees_all_equal(minimize(**RUN, checkpoint=tmp_path), minimize(**RUN), strict=True)
+
+
+def test_a_host_failure_leaves_the_last_checkpoint_whole(tmp_path):
+    calls = []
+
+    def flaky(x):
+        calls.append(x)
+        if len(calls) == 100:
+            raise OSError("the simulator is down")
+        return np.sum((x - 1) ** 2)
+
+    run = {"fun": jfddfd.host_objective(flaky), "x0": [0, 0], "optimizer": jfddfd.fd_dfd(), "max_steps": 10}
+    with pytest.raises(OSError, match="simulator"):
+        minimize(**run, checkpoint=tmp_path, checkpoint_every=0, callback_every=1)
+    chex.assert_trees_all_equal(minimize(**run, checkpoint=tmp_path), minimize(**run), strict=True)
+
+
+def overwrite_arrays(folder):
+    for path in folder.glob("*/arrays/**/d/*"):
+        data = path.read_bytes()
+        path.write_bytes(data[: len(data) // 2] + bytes(byte ^ 1 for byte in data[len(data) // 2 :]))
+
+
+def raise_version(folder):
+    (path,) = folder.glob("*/about/metadata")
+    path.write_text(path.read_text().replace('"format_version": 2', '"format_version": 99'))
+
+
+@pytest.mark.parametrize(
+    ("harm", "changes", "message"),
+    [
+        (None, {"x0": np.ones(4)}, r"another problem .* x float32\[3\] where this call has x float32\[4\]"),
+        (None, {"restarts": 3}, "another problem"),
+        (None, {"optimizer": jfddfd.fd_dfd()}, "another problem"),
+        (overwrite_arrays, {}, "damaged"),
+        (lambda folder: shutil.rmtree(next(folder.glob("*/about"))), {}, "damaged"),
+        (raise_version, {}, "format version 99"),
+    ],
+)
+def test_a_foreign_or_damaged_checkpoint_is_refused_and_kept(tmp_path, harm, changes, message):
+    minimize(**RUN, checkpoint=tmp_path)
+    if harm:
+        harm(tmp_path)
+    before = contents(tmp_path)
+    with pytest.raises(ValueError, match=message):
+        minimize(**{**RUN, **changes}, checkpoint=tmp_path)
+    assert contents(tmp_path) == before
+
+
+def test_a_version_1_checkpoint_opens_and_goes_on(tmp_path):
+    """It was written by this call with max_steps=3."""
+    folder = shutil.copytree(FIXTURES / "checkpoint_v1", tmp_path / "copy")
+    stored = minimize(bowl, X, restarts=2, history=8, max_steps=0, checkpoint=folder)
+    assert stored.nit == 3
+    assert stored.fun == pytest.approx(float(bowl(stored.x)), rel=1e-3)
+    assert minimize(bowl, X, restarts=2, history=8, checkpoint=folder).fun < 1e-10
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_version_1_states_open_and_go_on(name):
+    """Each holds the parameters and the state after 3 steps on the bowl."""
+    opt = OPTIMIZERS[name]()
+    pattern = {"x": X, "state": opt.init(X)}
+    stored = flax.serialization.from_bytes(pattern, (FIXTURES / f"{name}_v1.msgpack").read_bytes())
+    assert jax.tree.map(np.shape, stored) == jax.tree.map(np.shape, pattern)
+    assert optax.tree.get(stored["state"], "count") == 3
+    assert optax.tree.get(stored["state"], "sigma") < 1
+    assert bowl(train(opt, bowl, stored["x"], 600, stored["state"])[0]) < 1e-6
