@@ -5,7 +5,7 @@ A rule takes `run(jaxpr, inputs)`, the equation and its operands, and returns th
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -81,13 +81,16 @@ def _cond(run: Run, eqn: JaxprEqn, index: Array, *operands: Any) -> list[Any] | 
     def take(branch: Any) -> list[Any]:
         return _plain(run(branch, operands), "cond's result")
 
+    def turn(branch: Any, _: Any) -> tuple[Any, list[Any]]:
+        return False, take(branch)
+
     branches = eqn.params["branches"]
     if eqn.effects:
         return lax.switch(index, [functools.partial(take, branch) for branch in branches])
-    results = [jnp.zeros_like(var.aval) for var in eqn.outvars]
+    results = [jnp.zeros_like(cast(Array, var.aval)) for var in eqn.outvars]
     for number, branch in enumerate(branches):
         start = jnp.clip(index, 0, len(branches) - 1) == number, results
-        _, results = lax.while_loop(lambda carry: carry[0], lambda _, branch=branch: (False, take(branch)), start)
+        _, results = lax.while_loop(lambda carry: carry[0], functools.partial(turn, branch), start)
     return results
 
 

@@ -24,12 +24,12 @@ def call_shifted(fun: Callable[[Any], Any], tree: Any) -> Any:
             else:
                 leaves[place] = weight.formed()
     if not weights:
-        return fun(structure.unflatten(leaves))
+        return fun(jax.tree.unflatten(structure, leaves))
     returned: list[Any] = []
 
     def traced(bases: dict[int, Any]) -> dict[int, Any]:
         """Only what is traced goes in and out, so both trees may hold anything."""
-        output = fun(structure.unflatten([bases.get(place, leaf) for place, leaf in enumerate(leaves)]))
+        output = fun(jax.tree.unflatten(structure, [bases.get(place, leaf) for place, leaf in enumerate(leaves)]))
         returned[:] = jax.tree.flatten(output)
         return {place: leaf for place, leaf in enumerate(returned[0]) if isinstance(leaf, jax.core.Tracer)}
 

@@ -1,6 +1,7 @@
 """Products with a weight: one with its base, which all samples share, and a small one with each factor."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -15,13 +16,43 @@ from jfddfd._low_rank.views import bind
 
 # XLA is slow at a convolution with a kernel for each sample. Up to this size, adding shifted slices is faster.
 _MOST_TAPS = 49
+_MOST_TERMS = 4
+
+Labelled = tuple[Array, list[int]]  # An array, and a label for each axis, as in `einsum`.
 
 
-def _labelled(factor: Array, rank: int, labels: Any, dtype: Any) -> tuple[Array, list[int]]:
+def _labelled(factor: Array, rank: int, labels: Any, dtype: Any) -> Labelled:
     """A factor as an operand of `einsum`, without its constant axes."""
     kept = [axis for axis in range(factor.ndim - 1) if varies(factor, axis)]
     lengths = [factor.shape[1 + axis] for axis in kept]
     return factor.reshape(len(factor), *lengths).astype(dtype), [rank, *(labels[axis] for axis in kept)]
+
+
+def _count(array: Labelled, chosen: Callable[[int], bool]) -> int:
+    return math.prod(length for length, label in zip(array[0].shape, array[1], strict=True) if chosen(label))
+
+
+def _aligned(array: Labelled, labels: list[int]) -> Array:
+    """The array with these axes, of length 1 where it has none."""
+    values, own = array
+    values = values.transpose([own.index(label) for label in labels if label in own])
+    return jnp.expand_dims(values, [axis for axis, label in enumerate(labels) if label not in own])
+
+
+def _contract(a: Labelled, b: Labelled, keep: set[int], precision: Any) -> Labelled:
+    """The product, summed over all axes but `keep`. `einsum` may swap the operands, and so transpose activations."""
+    shared = [label for label in a[1] if label in b[1]]
+    summed, batch = ([label for label in shared if (label in keep) == kept] for kept in (False, True))
+    labels = [*batch, *(label for label in a[1] + b[1] if label not in shared)]
+    if _count(a, lambda label: label in summed) <= _MOST_TERMS:
+        # Written out, a short sum fuses with what follows.
+        x, y = (_aligned(each, summed + labels) for each in (a, b))
+        product = functools.reduce(operator.add, (x[term] * y[term] for term in np.ndindex(x.shape[: len(summed)])))
+    else:
+        numbers: Any = [[[own.index(label) for label in axes] for own in (a[1], b[1])] for axes in (summed, batch)]
+        product = lax.dot_general(a[0], b[0], numbers, precision)
+    alone = [axis for axis, label in enumerate(labels) if label not in keep]
+    return product.sum(alone) if alone else product, [label for label in labels if label in keep]
 
 
 def _precision(eqn: JaxprEqn) -> Any:
@@ -55,11 +86,10 @@ def _dot(eqn: JaxprEqn, *operands: Any) -> Array | None:
     of_weight, of_x = (second, first) if side else (first, second)
 
     dtype, rank = factor_dtype(_result(eqn).dtype), len(first) + len(second)
-    left, right = (_labelled(factor, rank, of_weight, dtype) for factor in (weight.left, weight.right))
-    present = [label for label in output if label in of_x + left[1] + right[1]]
-    shift = jnp.einsum(x.astype(dtype), of_x, *left, *right, present, precision=_precision(eqn))
-    shift = jnp.expand_dims(shift, [axis for axis, label in enumerate(output) if label not in present])
-    return _with_shared(eqn, bases, shift)
+    factors = (_labelled(factor, rank, of_weight, dtype) for factor in (weight.left, weight.right))
+    inner, outer = sorted(factors, key=lambda factor: _count(factor, lambda label: label not in of_x))
+    middle = _contract((x.astype(dtype), of_x), inner, {*output, *outer[1]}, _precision(eqn))
+    return _with_shared(eqn, bases, _aligned(_contract(middle, outer, set(output), _precision(eqn)), output))
 
 
 def _sum_of_taps(eqn: JaxprEqn, x: Array, kernel: Array, lengths: list[int]) -> Array:
@@ -75,7 +105,7 @@ def _sum_of_taps(eqn: JaxprEqn, x: Array, kernel: Array, lengths: list[int]) -> 
         window = [slice(start, start + (length - 1) * stride + 1, stride) for start, length, stride in axes]
         return by_tap[:, *window, :, index]
 
-    return functools.reduce(operator.add, (part(*each) for each in enumerate(np.ndindex(taps))))
+    return jnp.stack([part(*each) for each in enumerate(np.ndindex(taps))]).sum(0)
 
 
 def _convolution(eqn: JaxprEqn, x: Any, weight: Any) -> Array | None:
@@ -100,13 +130,16 @@ def _convolution(eqn: JaxprEqn, x: Any, weight: Any) -> Array | None:
         responses = _sum_of_taps(eqn, grouped, kernel, lengths)
     else:
         last = (0, x.ndim - 1, *range(1, x.ndim - 1))
-        geometry = [params[name] for name in ("window_strides", "padding", "lhs_dilation", "rhs_dilation")]
+        geometry = {name: params[name] for name in ("window_strides", "padding", "lhs_dilation", "rhs_dilation")}
         numbers = lax.ConvDimensionNumbers(last, last, last)
-        responses = lax.conv_general_dilated(grouped, kernel, *geometry, numbers, precision=_precision(eqn))
+        responses = lax.conv_general_dilated(
+            grouped, kernel, **geometry, dimension_numbers=numbers, precision=_precision(eqn)
+        )
     responses = responses.reshape(groups, -1, *responses.shape[1:])
-    shift = jnp.einsum(
-        "g...r,rgo->...go", responses, scales.reshape(len(scales), groups, -1), precision=_precision(eqn)
-    )
+    *positions, group, rank, channel = range(x.ndim + 2)
+    terms = (responses, [group, *positions, rank]), (scales.reshape(len(scales), groups, -1), [rank, group, channel])
+    output = [*positions, group, channel]
+    shift = _aligned(_contract(*terms, set(output), _precision(eqn)), output)
     shift = jnp.moveaxis(lax.collapse(shift, -2), range(x.ndim), (of_result[0], *of_result[2:], of_result[1]))
     return _with_shared(eqn, (x, weight.base), shift)
 

@@ -1,0 +1,58 @@
+"""Shifted trees, and their comparison with formed ones."""
+
+import contextlib
+import functools
+import logging
+from unittest import mock
+
+import chex
+import jax
+import numpy as np
+
+from jfddfd._low_rank import Shifted, call_shifted, matrix_shape
+
+SAMPLES = 3
+quick = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+
+
+def normal(rng, *shape):
+    return rng.standard_normal(shape).astype(np.float32)
+
+
+@contextlib.contextmanager
+def fallbacks():
+    """The (leaf, reason) of each weight that is formed."""
+    found = []
+    with mock.patch.object(logging.getLogger("jfddfd"), "info", lambda _, leaf, shape, why: found.append((leaf, why))):
+        yield found
+
+
+def compare(fun, params, rank=2, tolerance=2e-4, seed=0):
+    """Check `call_shifted` under vmap against matrices formed by NumPy. Returns what fell back."""
+    rng, (leaves, tree) = np.random.default_rng(seed), jax.tree.flatten(params)
+    factors = {
+        place: [0.3 * normal(rng, SAMPLES, length, rank) for length in matrix_shape(leaf.shape)]
+        for place, leaf in enumerate(leaves)
+        if getattr(leaf, "ndim", 0) >= 2
+    }
+    matrices = {
+        place: (np.asarray(leaves[place]) + (left @ right.mT).reshape(-1, *leaves[place].shape)).astype(
+            leaves[place].dtype
+        )
+        for place, (left, right) in factors.items()
+    }
+
+    def replaced(new):
+        return tree.unflatten([new.get(place, leaf) for place, leaf in enumerate(leaves)])
+
+    def shifted(bases, factors):
+        return call_shifted(fun, replaced({place: Shifted(bases[place], *factors[place]) for place in factors}))
+
+    with fallbacks() as found:
+        actual = quick(jax.vmap(shifted, (None, 0)))({place: leaves[place] for place in factors}, factors)
+    expected = quick(lambda matrices: jax.lax.map(lambda each: fun(replaced(each)), matrices))(matrices)
+    chex.assert_trees_all_equal_shapes_and_dtypes(actual, expected)
+    for ours, theirs in zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True):
+        ours, theirs = np.asarray(ours, float), np.asarray(theirs, float)
+        np.testing.assert_allclose(ours, theirs, rtol=0, atol=tolerance * np.nanmax(abs(theirs), initial=1))
+    return found
