@@ -15,6 +15,7 @@ from jfddfd._run.result import Progress, Restarts, Result
 from jfddfd._run.sweep import SweepResult, sweep
 from jfddfd._step.ask_tell import ask, tell
 from jfddfd._step.default import adaptive_fd_dfd
+from jfddfd._step.gradient import grad, value_and_grad
 from jfddfd._step.optimizers import fd_dfd, rad, scale_by_fd_dfd
 from jfddfd._step.upgrade import upgrade
 
@@ -30,6 +31,7 @@ __all__ = [
     "adaptive_fd_dfd",
     "ask",
     "fd_dfd",
+    "grad",
     "host_objective",
     "minimize",
     "paper",
@@ -41,4 +43,5 @@ __all__ = [
     "sweep",
     "tell",
     "upgrade",
+    "value_and_grad",
 ]

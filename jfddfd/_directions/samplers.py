@@ -1,6 +1,7 @@
 """The directions z_i of one step. Restarts share nothing that depends on the key, so they are independent."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -14,12 +15,14 @@ from jax import Array
 from jfddfd._directions import basis, random
 from jfddfd._directions.chunks import Chunks
 from jfddfd._directions.halton import halton
+from jfddfd._directions.low_rank.factors import Factors, all_formed, is_factors, suits
 from jfddfd._directions.random import Stream, Use
 from jfddfd._space import blocks
 from jfddfd._space.blocks import Blocks
-from jfddfd._space.layout import MOST_JOINED, Layout
+from jfddfd._space.layout import MOST_JOINED, Layout, Slot
 
-SAMPLERS = ("mirrored", "gaussian", "halton", "random_halton")
+SAMPLERS = ("mirrored", "gaussian", "halton", "random_halton", "low_rank")
+MIRRORED = ("mirrored", "low_rank")
 
 # Random rows that are few for their dimension, or very long, are nearly orthogonal already, and are only
 # brought to equal length. They then depend on no other row, so they can be drawn a chunk at a time.
@@ -45,6 +48,7 @@ class Stencil(NamedTuple):
         mirrored: Evaluate at -z_i too.
         center: Evaluate at the iterate too.
         orthogonal: Rows have one length, near sqrt(d), and each run of d rows is orthogonal, or nearly so.
+        rank: That of a matrix's part of each row, for the sampler "low_rank".
     """
 
     sampler: str
@@ -52,6 +56,14 @@ class Stencil(NamedTuple):
     mirrored: bool
     center: bool
     orthogonal: bool = False
+    rank: int = 1
+
+    def factors(self, slot: Slot) -> bool:
+        """Whether this leaf's directions are low-rank, if it is a block of its own."""
+        return self.sampler == "low_rank" and suits(slot, self.rank)
+
+    def is_low_rank(self, layout: Layout) -> bool:
+        return any(self.factors(slot) for slot in layout.slots if slot.index in layout.apart)
 
     @property
     def num_evals(self) -> int:
@@ -65,20 +77,23 @@ class Directions:
 
     Attributes:
         count: How many there are.
-        plain: From indices, blocks with a leading axis for them.
+        unformed: From indices, blocks with a leading axis for them. The low-rank ones are `Factors`.
         factors: A number or, for a single vector, one for each coordinate. They are kept apart so that they
             can be multiplied into something smaller than the rows.
         chunks: How many rows may be formed at a time.
     """
 
     count: int
-    plain: Rows
+    unformed: Rows
     factors: Any
     chunks: Chunks
 
     @property
     def every(self) -> Any:
         return np.arange(self.count, dtype=np.int32)
+
+    def plain(self, indices: Any) -> Blocks:
+        return all_formed(self.unformed(indices))
 
     def rows(self, indices: Any) -> Blocks:
         return jax.tree.map(self._scaled, self.plain(indices))
@@ -87,8 +102,8 @@ class Directions:
         """The sum of weight times row, or times the plain row's squared entries."""
 
         def part(indices: Array, share: Array) -> Blocks:
-            rows = jax.tree.map(jnp.square, self.plain(indices)) if squared else self.plain(indices)
-            return jax.tree.map(lambda block: jnp.tensordot(share, block, 1, precision="highest"), rows)
+            rows = jax.tree.map(jnp.square, self.plain(indices)) if squared else self.unformed(indices)
+            return jax.tree.map(functools.partial(_weighted_sum, share), rows, is_leaf=is_factors)
 
         total = self.chunks.weighted_sum(part, weights)
         return total if squared else jax.tree.map(self._scaled, total)
@@ -105,6 +120,10 @@ class Directions:
         return rows * jnp.broadcast_to(jnp.asarray(self.factors, rows.dtype), rows.shape)
 
 
+def _weighted_sum(weights: Array, rows: Any) -> Array:
+    return rows.weighted_sum(weights) if is_factors(rows) else jnp.tensordot(weights, rows, 1, precision="highest")
+
+
 def draw(stencil: Stencil, stream: Stream, layout: Layout, chunks: Chunks) -> Directions:
     dim, count, dtype = layout.size, stencil.num_directions, layout.dtype
     coupled = stencil.orthogonal and not layout.apart and dim <= min(_MOST_DIMS_PER_ROW * count, _MOST_ORTHOGONAL_DIM)
@@ -112,6 +131,9 @@ def draw(stencil: Stencil, stream: Stream, layout: Layout, chunks: Chunks) -> Di
     seed, factors, flipped = stream.seed(Use.ROWS), 1.0, coupled
     if stencil.sampler in ("halton", "random_halton"):
         plain = _halton_rows(stencil, stream, layout)
+    elif stencil.is_low_rank(layout):
+        plain = _low_rank_rows(stencil, seed, layout)
+        chunks = chunks.fitting(count, blocks.size(jax.eval_shape(plain, np.zeros(1, np.int32))))
     elif coupled and dim >= _LEAST_COMMON_DIM:
         plain = _normal_rows(random.fold(random.Seed(np.uint32(0), np.uint32(0)), stream.step), layout)
     elif not coupled and not layout.apart and dim <= MOST_JOINED and count <= _MOST_WINDOWS:
@@ -125,7 +147,7 @@ def draw(stencil: Stencil, stream: Stream, layout: Layout, chunks: Chunks) -> Di
         factors *= 1 + _LENGTH_JITTER * (random.uniform(stream.seed(Use.LENGTH)).astype(dtype) - 0.5)
     if coupled:
         return Directions(count, stored(_orthogonal(plain, count, dim)), factors, chunks)
-    if stencil.orthogonal:
+    if stencil.orthogonal and not stencil.is_low_rank(layout):
         plain = _of_equal_length(plain, dim)
     if chunks.is_whole(stencil.num_evals):
         plain = stored(plain(np.arange(count, dtype=np.int32)))
@@ -152,6 +174,18 @@ def _normal_rows(seed: random.Seed, layout: Layout) -> Rows:
         )
 
     return rows
+
+
+def _low_rank_rows(stencil: Stencil, seed: random.Seed, layout: Layout) -> Rows:
+    def block(indices: Any, group: list[Slot]) -> Any:
+        own = random.fold(seed, group[0].index, indices)
+        if not layout.is_apart(group):
+            return random.normal(own, (sum(slot.size for slot in group),), layout.dtype)
+        if stencil.factors(group[0]):
+            return Factors.drawn(own, group[0].shape, stencil.rank, layout.dtype)
+        return random.normal(own, group[0].part_shape, layout.dtype)
+
+    return lambda indices: layout.each(functools.partial(block, indices))
 
 
 def _halton_rows(stencil: Stencil, stream: Stream, layout: Layout) -> Rows:

@@ -33,6 +33,14 @@ class Setup(NamedTuple):
     def num_evals(self) -> int:
         return self.method.stencil.num_evals + integers.num_probes(self.space, self.method.stencil)
 
+    @property
+    def is_low_rank(self) -> bool:
+        return self.method.stencil.is_low_rank(self.space.layout)
+
+    def fitting(self, numbers: int) -> "Setup":
+        """With chunks that fit in memory, given a dense sample's `numbers`. Low-rank samples are measured later."""
+        return self if self.is_low_rank else self._replace(chunks=self.chunks.fitting(self.num_evals, numbers))
+
     def sigma_at(self, count: Any) -> Any:
         return with_arrays(self.sigma(count) if _checks.is_function(self.sigma) else self.sigma)
 
@@ -83,5 +91,7 @@ class Optimizer:
 
     def setup(self, space: Space, **context: bool) -> Setup:
         method = self.method(Context(space.layout, **context))
-        space = space.within(space.layout.joined()) if method.joined else space
-        return Setup(method, space, self.sigma, self.chunks, self.ascent)
+        layout = space.layout.grouped(lambda slot: slot.index in space.layout.apart or method.stencil.factors(slot))
+        return Setup(
+            method, space.within(layout.joined() if method.joined else layout), self.sigma, self.chunks, self.ascent
+        )

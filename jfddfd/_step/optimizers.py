@@ -10,7 +10,7 @@ import optax
 from jax.typing import ArrayLike
 
 from jfddfd import _checks
-from jfddfd._directions.samplers import SAMPLERS, Stencil
+from jfddfd._directions.samplers import MIRRORED, SAMPLERS, Stencil
 from jfddfd._methods.paper import PAPER_LEARNING_RATE, fd_dfd_method, rad_method
 from jfddfd._step.transform import transformation
 
@@ -23,6 +23,7 @@ def fd_dfd(
     *,
     key: ArrayLike = 0,
     sampler: str = "mirrored",
+    rank: int | None = None,
     baseline: str = "center",
     normalize: bool = True,
     value_fn: Callable[..., Any] | None = None,
@@ -44,10 +45,12 @@ def fd_dfd(
             parameters, or a schedule.
         decay: The factor by which each step shrinks the radius. None derives it from the dimension,
             `num_samples` and the step size, or leaves a schedule for `sigma` as it is.
-        num_samples: Samples a step. The mirrored sampler rounds an odd number up.
+        num_samples: Samples a step. The samplers of opposite pairs round an odd number up.
         key: An int, a typed key or a legacy key.
         sampler: "mirrored" (Gaussian, in opposite pairs), "gaussian", "halton" (the paper's exact
-            sequence, which ignores `key`) or "random_halton" (that sequence, randomly shifted).
+            sequence, which ignores `key`), "random_halton" (that sequence, randomly shifted) or "low_rank"
+            (opposite pairs in which each matrix moves by a low-rank one, which is far faster for a network).
+        rank: That of the low-rank matrices, by default 1.
         baseline: "center" subtracts the value at the iterate, at the cost of one more evaluation.
             "min" subtracts the least sample, which biases the estimate unless it is mirrored.
         normalize: True gives the paper's g-hat, which does not depend on the values' scale. False
@@ -80,7 +83,7 @@ def fd_dfd(
     if not callable(learning_rate):
         allowed = "a finite number >= 0 or a schedule"
         _checks.number("learning_rate", learning_rate, lambda rate: (rate >= 0) & np.isfinite(rate), allowed)
-    method = _fd_dfd(learning_rate, sigma, decay, num_samples, sampler, baseline, normalize)
+    method = _fd_dfd(learning_rate, sigma, decay, num_samples, sampler, rank, baseline, normalize)
     return transformation(method, sigma, key, value_fn, batch_size, mask, bounds, integrality, mesh)
 
 
@@ -91,6 +94,7 @@ def scale_by_fd_dfd(
     *,
     key: ArrayLike = 0,
     sampler: str = "mirrored",
+    rank: int | None = None,
     baseline: str = "center",
     normalize: bool = True,
     value_fn: Callable[..., Any] | None = None,
@@ -114,7 +118,7 @@ def scale_by_fd_dfd(
         >>> gradient.round().tolist()
         [2.0, -4.0]
     """
-    method = _fd_dfd(None, sigma, decay, num_samples, sampler, baseline, normalize)
+    method = _fd_dfd(None, sigma, decay, num_samples, sampler, rank, baseline, normalize)
     return transformation(method, sigma, key, value_fn, batch_size, mask, bounds, integrality, mesh, ascent=True)
 
 
@@ -125,6 +129,7 @@ def rad(
     *,
     key: ArrayLike = 0,
     sampler: str = "mirrored",
+    rank: int | None = None,
     value_fn: Callable[..., Any] | None = None,
     batch_size: int | None = None,
     mask: Any = None,
@@ -143,27 +148,43 @@ def rad(
         >>> bool(result.fun < 1e-8)
         True
     """
-    method = functools.partial(rad_method, _stencil(sampler, num_samples, center=False), _decay(decay, sigma))
+    method = functools.partial(rad_method, _stencil(sampler, rank, num_samples, center=False), _decay(decay, sigma))
     return transformation(method, sigma, key, value_fn, batch_size, mask, bounds, integrality, mesh)
 
 
 def _fd_dfd(
-    learning_rate: Any, sigma: Any, decay: Any, num_samples: int, sampler: str, baseline: str, normalize: bool
+    learning_rate: Any,
+    sigma: Any,
+    decay: Any,
+    num_samples: int,
+    sampler: str,
+    rank: Any,
+    baseline: str,
+    normalize: bool,
 ) -> functools.partial[Any]:
     _checks.choice("baseline", baseline, ("center", "min"))
     _checks.choice("normalize", normalize, (True, False))
-    stencil = _stencil(sampler, num_samples, center=baseline == "center")
+    stencil = _stencil(sampler, rank, num_samples, center=baseline == "center")
     return functools.partial(fd_dfd_method, stencil, learning_rate, _decay(decay, sigma), normalize)
 
 
-def _stencil(sampler: str, num_samples: int, center: bool) -> Stencil:
+def _stencil(sampler: str, rank: Any, num_samples: int, center: bool) -> Stencil:
     _checks.choice("sampler", sampler, SAMPLERS)
     num_samples = _checks.count("num_samples", num_samples)
-    mirrored = sampler == "mirrored"
-    stencil = Stencil(sampler, math.ceil(num_samples / 2) if mirrored else num_samples, mirrored, center)
+    mirrored = sampler in MIRRORED
+    count = math.ceil(num_samples / 2) if mirrored else num_samples
+    stencil = Stencil(sampler, count, mirrored, center, rank=checked_rank(rank, sampler))
     if stencil.num_evals < 2:
         raise ValueError("`num_samples` must be at least 2 when the least sample is the baseline, got 1.")
     return stencil
+
+
+def checked_rank(rank: Any, sampler: str) -> int:
+    """None stands for 1, because `optax.inject_hyperparams` would trace a number and add it to stored states."""
+    rank = _checks.optional_count("rank", rank) or 1
+    if sampler != "low_rank" and rank != 1:
+        raise ValueError(f'`rank` needs sampler="low_rank", got rank={rank} with sampler={sampler!r}.')
+    return rank
 
 
 def _decay(decay: Any, sigma: Any) -> Any:

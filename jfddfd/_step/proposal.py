@@ -17,6 +17,7 @@ from jfddfd._methods import integers
 from jfddfd._space import blocks
 from jfddfd._space.blocks import Blocks
 from jfddfd._space.fold import Fold
+from jfddfd._step import low_rank
 from jfddfd._step.optimizer import Setup
 from jfddfd._step.state import FDDFDState
 
@@ -49,7 +50,7 @@ class Proposal:
 
     def __post_init__(self) -> None:
         # Computed now: first used inside a loop's body, they would belong to that loop's trace.
-        _ = self.unit, self._offsets
+        _ = self.unit, self.scale, self._offsets
 
     @functools.cached_property
     def unit(self) -> Blocks:
@@ -61,11 +62,8 @@ class Proposal:
     def points(self, indices: Any) -> Blocks:
         """The points with these indices, along a leading axis: the stencil's, and then the probes of integers."""
         method, space = self.setup.method, self.setup.space
-        count, xp = method.stencil.num_directions, np if isinstance(indices, np.ndarray) else jnp
-        backward, center = indices >= count, indices >= count * (1 + method.stencil.mirrored)
-        rows = xp.where(center, 0, xp.where(backward, indices - count, indices))
-        signs = xp.where(center, 0, xp.where(backward, -1, 1)).astype(space.layout.dtype)
-        points = jax.vmap(self._point)(self._offsets(rows, signs))
+        xp = np if isinstance(indices, np.ndarray) else jnp
+        points = jax.vmap(self._point)(self._offsets(*self.rows_and_signs(indices)))
         if method.trials is not None:
             chosen, trials = method.trials(self.state.memory)
             points = jnp.where(chosen, samplers.stored(trials)(xp.minimum(indices, len(trials) - 1)), points)
@@ -85,6 +83,8 @@ class Proposal:
         Unless `fuse`, the points are stored first: XLA would compute them again in each layout that it needs.
         """
         key = self.stream.objective_key()
+        if self.setup.is_low_rank:
+            return low_rank.evaluate(self, lambda tree: objective(tree, key))
 
         def chunk(indices: Array) -> Array:
             points = self.points(indices)
@@ -93,6 +93,13 @@ class Proposal:
 
         return self.setup.chunks.map(chunk, self.setup.num_evals)
 
+    def rows_and_signs(self, indices: Any) -> tuple[Any, Any]:
+        stencil, xp = self.setup.method.stencil, np if isinstance(indices, np.ndarray) else jnp
+        count = stencil.num_directions
+        backward, center = indices >= count, indices >= count * (1 + stencil.mirrored)
+        rows = xp.where(center, 0, xp.where(backward, indices - count, indices))
+        return rows, xp.where(center, 0, xp.where(backward, -1, 1)).astype(self.setup.space.layout.dtype)
+
     def _point(self, offset: Blocks) -> Blocks:
         position = blocks.add(self.position, offset)
         return (
@@ -100,20 +107,23 @@ class Proposal:
         )
 
     @functools.cached_property
+    def scale(self) -> Blocks:
+        """What turns rows into real lengths. All that belongs to one restart is in it, and meets the rows last."""
+        method, memory = self.setup.method, self.state.memory
+        if method.offsets is not None:
+            return self.unit
+        radii = (
+            jax.tree.map(lambda _: method.radius(memory), self.x) if method.scales is None else method.scales(memory)
+        )
+        return blocks.scale(self.directions.factors, blocks.times(self.unit, radii))
+
+    @functools.cached_property
     def _offsets(self) -> Callable[[Any, Any], Blocks]:
         """From row indices and their signs, the offsets in real lengths."""
-        method, memory, directions = self.setup.method, self.state.memory, self.directions
-        if method.offsets is None:
-            # All that belongs to one restart is one vector, which meets the rows in the last product.
-            radii = (
-                jax.tree.map(lambda _: method.radius(memory), self.x)
-                if method.scales is None
-                else method.scales(memory)
-            )
-            scale = blocks.scale(directions.factors, blocks.times(self.unit, radii))
-            rows = directions.plain
-        else:
-            scale, rows = self.unit, functools.partial(method.offsets, memory, directions)
+        method, directions, scale = self.setup.method, self.directions, self.scale
+        rows: Callable[[Any], Blocks] = directions.plain
+        if method.offsets is not None:
+            rows = functools.partial(method.offsets, self.state.memory, directions)
             if self.setup.chunks.is_whole(self.setup.num_evals):
                 rows = samplers.stored(rows(directions.every))
         signed = jax.vmap(lambda sign, row: blocks.times(scale, blocks.scale(sign, row)))

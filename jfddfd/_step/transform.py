@@ -157,5 +157,5 @@ def _update(
             def function(tree: Any, key: Array) -> Array:
                 return traced(layout.select(tree), key)
 
-        setup = setup._replace(chunks=setup.chunks.fitting(setup.num_evals, max(needs, layout.size)))
+        setup = setup.fitting(max(needs, layout.size))
         return own_step(setup, state, params, lambda proposal: proposal.evaluate(function))

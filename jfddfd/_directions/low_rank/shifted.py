@@ -36,16 +36,6 @@ def factor_dtype(dtype: Any) -> Any:
     return jnp.float64 if dtype == jnp.float64 else jnp.float32
 
 
-def is_worth_factoring(shape: tuple[int, ...], rank: int) -> bool:
-    """Whether the factors of an array are much smaller than it is."""
-    return len(shape) > 1 and 0 < 4 * rank * sum(matrix_shape(shape)) <= math.prod(shape)
-
-
-def formed(value: Any) -> Any:
-    """The plain array of a `Shifted`, in its base's dtype. Anything else is returned as it is."""
-    return Factored.of(value, "").formed() if isinstance(value, Shifted) else value
-
-
 @dataclasses.dataclass(frozen=True)
 class Factored:
     """base + sum(left * right, axis=0).
@@ -104,9 +94,12 @@ def fall_back(value: Any, reason: str) -> Any:
     """The plain array, with a record in the log if it had to be formed."""
     if not is_unformed(value):
         return value
-    message = "low_rank: %s is formed for each sample, with shape %s, because of `%s`."
-    _LOGGER.info(message, value.name, value.base.shape, reason)
+    report(value.name, value.base.shape, reason)
     return value.formed()
+
+
+def report(name: str, shape: tuple[int, ...], reason: str) -> None:
+    _LOGGER.info("low_rank: %s is formed for each sample, with shape %s, because of `%s`.", name, shape, reason)
 
 
 def add_rounding_once(shared: Array, shift: Array, dtype: Any) -> Array:

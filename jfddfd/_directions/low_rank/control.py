@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from jfddfd._low_rank.shifted import Factored, fall_back, varies
+from jfddfd._directions.low_rank.shifted import Factored, fall_back, varies
 
 Run = Callable[[Any, Any], list[Any]]
 

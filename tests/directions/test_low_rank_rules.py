@@ -9,7 +9,8 @@ import pytest
 from jax import lax
 from shifting import compare, normal
 
-from jfddfd._low_rank import Shifted, call_shifted, formed, matrix_shape
+from jfddfd._directions.low_rank.interpreter import call_shifted
+from jfddfd._directions.low_rank.shifted import Shifted, matrix_shape
 
 RNG = np.random.default_rng(0)
 X, IMAGE, TOKENS = normal(RNG, 5, 6), normal(RNG, 2, 7, 7, 4), np.array([[3, 0], [5, 3]])
@@ -144,7 +145,6 @@ def test_trees_may_hold_anything_and_the_log_names_the_leaf(caplog):
     with caplog.at_level(logging.INFO, "jfddfd"):
         output = call_shifted(lambda t: (t["f"](t["w"])[: t["n"]], "text", t["n"]), {"w": w, "f": jnp.sin, "n": 2})
     np.testing.assert_allclose(output[0], np.sin(w.base + w.left @ w.right.T)[:2], atol=1e-6)
-    np.testing.assert_allclose(formed(w), w.base + w.left @ w.right.T, atol=1e-6)
     assert output[1:] == ("text", 2)
     assert caplog.messages == ["low_rank: params['w'] is formed for each sample, with shape (6, 6), because of `sin`."]
 

@@ -11,8 +11,16 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from jfddfd._low_rank.shifted import Factored, Squared, add_rounding_once, factor_dtype, fall_back, spread, varies
-from jfddfd._low_rank.views import bind
+from jfddfd._directions.low_rank.shifted import (
+    Factored,
+    Squared,
+    add_rounding_once,
+    factor_dtype,
+    fall_back,
+    spread,
+    varies,
+)
+from jfddfd._directions.low_rank.views import bind
 
 # XLA is slow at a convolution with a kernel for each sample. Up to this size, adding shifted slices is faster.
 _MOST_TAPS = 49

@@ -7,8 +7,3 @@ samples, as in plain batched inference, and the rest is negligible.
 The idea is EGGROLL's (Sarkar and others, "Evolution Strategies at the Hyperscale", arXiv 2511.16652). Here it is
 applied to the function's jaxpr, so the model needs no change.
 """
-
-from jfddfd._low_rank.interpreter import call_shifted
-from jfddfd._low_rank.shifted import Shifted, factor_dtype, formed, is_worth_factoring, matrix_shape
-
-__all__ = ["Shifted", "call_shifted", "factor_dtype", "formed", "is_worth_factoring", "matrix_shape"]

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from jfddfd._low_rank.shifted import Factored, factor_dtype, spread, varies
+from jfddfd._directions.low_rank.shifted import Factored, factor_dtype, spread, varies
 
 # A cast to anything coarser is a quantization, which the model means to apply to the shifted weight.
 _FLOATS = (jnp.bfloat16, jnp.float16, jnp.float32, jnp.float64)

@@ -14,7 +14,7 @@ import pytest
 from jax import lax
 from shifting import compare, normal
 
-# More find more: JFDDFD_PROGRAMS=1000 pytest tests/low_rank/test_random_programs.py
+# More find more: JFDDFD_PROGRAMS=1000 pytest tests/directions/test_low_rank_programs.py
 PROGRAMS = int(os.environ.get("JFDDFD_PROGRAMS", "12"))
 
 

@@ -7,8 +7,8 @@ import jax
 from jax.extend import core
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from jfddfd._low_rank import control, products, views
-from jfddfd._low_rank.shifted import Factored, Shifted, Squared, fall_back, is_unformed
+from jfddfd._directions.low_rank import control, products, views
+from jfddfd._directions.low_rank.shifted import Factored, Shifted, Squared, fall_back, is_unformed
 
 
 def call_shifted(fun: Callable[[Any], Any], tree: Any) -> Any:

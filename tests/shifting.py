@@ -9,7 +9,8 @@ import chex
 import jax
 import numpy as np
 
-from jfddfd._low_rank import Shifted, call_shifted, matrix_shape
+from jfddfd._directions.low_rank.interpreter import call_shifted
+from jfddfd._directions.low_rank.shifted import Shifted, matrix_shape
 
 SAMPLES = 3
 quick = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})

@@ -1,0 +1,125 @@
+"""Stand-ins for `jax.value_and_grad` and `jax.grad` that use only the function's values."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from jfddfd import _checks
+from jfddfd._directions.samplers import MIRRORED, SAMPLERS
+from jfddfd._methods.status import Status
+from jfddfd._objective import calling
+from jfddfd._space.leaves import is_array
+from jfddfd._step import models
+from jfddfd._step.optimizers import scale_by_fd_dfd
+
+
+def value_and_grad(
+    fun: Callable[..., Any],
+    argnums: int | Sequence[int] = 0,
+    has_aux: bool = False,
+    *,
+    key: ArrayLike,
+    sigma: Any = 0.01,
+    num_samples: int = 64,
+    sampler: str = "low_rank",
+    rank: int | None = None,
+    mask: Any = None,
+    batch_size: int | None = None,
+    mesh: Any = None,
+) -> Callable[..., tuple[Any, Any]]:
+    """Like `jax.value_and_grad`, but with the gradient of the smoothed `fun`, estimated from its values.
+
+    The value and the aux come from one plain call at the parameters themselves. Given a Flax NNX or an Equinox
+    module, it stands in for `nnx.value_and_grad` or `eqx.filter_value_and_grad`. A sample whose value is not finite
+    counts as worse than all others; if none is finite, the gradient is NaN. The keywords not listed are those
+    of `fd_dfd`.
+
+    Args:
+        fun: Returns one real number. All samples get the same other arguments, and so the same batch and dropout.
+        argnums: The position of the parameters among its arguments, or several positions.
+        has_aux: Whether it returns `(value, aux)`.
+        key: Chooses the directions. Pass a new one at each step, or the parameters move along the same few for ever.
+        sigma: The radius of the smoothing, a standard deviation: a number or a pytree like the parameters.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jfddfd
+        >>> def staircase(x):
+        ...     return jnp.floor(x) @ jnp.array([1.0, -2.0])
+        >>> estimate = jfddfd.value_and_grad(staircase, key=jax.random.key(0), sigma=1.0, num_samples=4000)
+        >>> value, gradient = estimate(jnp.array([3.5, 0.5]))
+        >>> float(value), gradient.round().tolist()
+        (3.0, [1.0, -2.0])
+    """
+    _checks.function("fun", fun)
+    _checks.choice("has_aux", has_aux, (True, False))
+    # Both would stay at their first step, because nothing is carried from call to call.
+    _checks.choice("sampler", sampler, [each for each in SAMPLERS if each != "halton"])
+    if _checks.is_function(sigma):
+        raise TypeError("`sigma` must be a number or a pytree, not a schedule. Pass its value for this step.")
+    several = isinstance(argnums, tuple | list)
+    positions: Any = argnums if several else [argnums]
+    if not positions or not all(isinstance(position, int) for position in positions):
+        raise TypeError(f"`argnums` must be an int or a tuple of ints, got {argnums!r}. `mask` chooses among leaves.")
+    # A mirrored pair is its own baseline.
+    baseline = "min" if sampler in MIRRORED else "center"
+    options: dict[str, Any] = {"key": key, "rank": rank, "mask": mask, "batch_size": batch_size, "mesh": mesh}
+    estimator = scale_by_fd_dfd(sigma, 1.0, num_samples, sampler=sampler, baseline=baseline, normalize=False, **options)
+
+    @functools.wraps(fun, updated=())
+    def estimate(*args: Any, **kwargs: Any) -> tuple[Any, Any]:
+        places = [position % len(args) for position in positions if -len(args) <= position < len(args)]
+        if len(set(places)) < len(positions):
+            raise TypeError(
+                f"`argnums` must name distinct ones of the {len(args)} positional arguments, got {argnums}."
+            )
+
+        def value_at(params: Any) -> Any:
+            own_args, own_kwargs = models.copied((list(args), kwargs))
+            for place, each in zip(places, params if several else [params], strict=True):
+                own_args[place] = models.with_parameters(own_args[place], each)
+            returned = fun(*own_args, **own_kwargs)
+            return calling.without_aux(returned) if has_aux else returned
+
+        chosen = tuple(models.parameters(args[place]) for place in places)
+        grads = _gradient(estimator, value_at, chosen if several else chosen[0])
+        # Last, because it may change a model's state, from which the samples too must start.
+        return fun(*args, **kwargs), grads
+
+    return estimate
+
+
+def grad(
+    fun: Callable[..., Any], argnums: int | Sequence[int] = 0, has_aux: bool = False, *, key: ArrayLike, **options: Any
+) -> Callable[..., Any]:
+    """`value_and_grad` without the value: like `jax.grad`, it returns the gradient, or `(gradient, aux)`.
+
+    Examples:
+        >>> import jax.numpy as jnp, jfddfd
+        >>> round(float(jfddfd.grad(jnp.sin, key=0, num_samples=4000)(0.0)), 1)
+        1.0
+    """
+    both = value_and_grad(fun, argnums, has_aux, key=key, **options)
+
+    @functools.wraps(fun, updated=())
+    def estimate(*args: Any, **kwargs: Any) -> Any:
+        returned, grads = both(*args, **kwargs)
+        return (grads, returned[1]) if has_aux else grads
+
+    return estimate
+
+
+def _gradient(estimator: Any, value_at: Callable[[Any], Any], params: Any) -> Any:
+    first = estimator.init(params)
+    grads, state = estimator.update(None, first, params, value_fn=value_at)
+    # Where an optimizer would stay and say why in its state, a gradient has only NaN to say it with.
+    failed = (state.status == int(Status.DIVERGED)) | (state.least_value == first.least_value)
+
+    def marked(leaf: Any) -> Any:
+        is_float = is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact)
+        return jnp.where(failed, jnp.nan, leaf) if is_float else leaf
+
+    return jax.tree.map(marked, grads)
