@@ -2,9 +2,8 @@
 
 import contextlib
 import contextvars
+import inspect
 import operator
-import os
-import traceback
 import warnings
 from collections.abc import Callable, Collection, Iterator
 from typing import Any
@@ -18,11 +17,11 @@ _SILENT = contextvars.ContextVar("silent", default=False)
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """A warning at the first line outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("jfddfd."):
+        frame, level = frame.f_back, level + 1
     if not _SILENT.get():
-        ours = [
-            frame.f_code.co_filename.startswith(os.path.dirname(__file__)) for frame, _ in traceback.walk_stack(None)
-        ]
-        warnings.warn(message, category, stacklevel=2 + [*ours, False].index(False))
+        warnings.warn(message, category, stacklevel=level)
 
 
 @contextlib.contextmanager

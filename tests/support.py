@@ -1,5 +1,7 @@
 """What the tests share."""
 
+import hashlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -51,3 +53,7 @@ class Recorded:
 
 def sphere(x):
     return jnp.sum(x**2)
+
+
+def contents(folder):
+    return {path: hashlib.sha256(path.read_bytes()).digest() for path in folder.rglob("*") if path.is_file()}

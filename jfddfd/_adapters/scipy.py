@@ -1,6 +1,7 @@
 """jfddfd as a custom method of `scipy.optimize.minimize`."""
 
 import inspect
+import sys
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -65,6 +66,16 @@ def scipy_method(
     summary = {name: getattr(result, name) for name in ("success", "status", "message", "nfev", "nit")}
     summary |= {"maxcv": float(result.violation), **({"aux": result.aux} if options.get("has_aux") else {})}
     return scipy.optimize.OptimizeResult(x=np.array(result.x), fun=float(result.fun), **summary)
+
+
+def _name_for_lmfit() -> str:
+    """`lmfit.minimize` calls `method.lower()`, and looks the result up in its table of SciPy's methods."""
+    if "lmfit.minimizer" in sys.modules:
+        sys.modules["lmfit.minimizer"].SCALAR_METHODS.setdefault("jfddfd", scipy_method)
+    return "jfddfd"
+
+
+scipy_method.lower = _name_for_lmfit  # type: ignore[attr-defined]
 
 
 def _as_pair(bounds: Any, dim: int) -> tuple[Any, Any] | None:

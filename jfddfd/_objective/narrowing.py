@@ -16,7 +16,7 @@ from jfddfd._space.leaves import is_foreign
 _SAMPLE = 128
 # Any large set of numbers has some that merge by chance. It matters if they are this share of a column,
 # or if an offset leaves the whole column fewer than the second number of levels.
-_MOST_MERGED, _FEWEST_LEVELS = 0.25, 10_000
+_MOST_MERGED, _FEWEST_LEVELS = 0.45, 10_000
 # Closer than this, two values are one value computed in two ways.
 _SAME = 2.0**-46
 
@@ -89,7 +89,8 @@ def _loss(leaf: Any) -> str | None:
 
 
 def _merges(table: np.ndarray, dtype: Any) -> bool:
-    rows = np.concatenate([table[:_SAMPLE, :_SAMPLE], table[:: -(-len(table) // _SAMPLE), :_SAMPLE]])
+    middle = table[max(len(table) - _SAMPLE, 0) // 2 :][:_SAMPLE]
+    rows = np.concatenate([middle[:, :_SAMPLE], table[:: -(-len(table) // _SAMPLE), :_SAMPLE]])
     rows = np.sort(np.where(np.isfinite(rows), rows, 0), axis=0)
     scale = np.abs(rows).max(axis=0)
     distinct = np.diff(rows, axis=0) > _SAME * scale

@@ -55,7 +55,7 @@ def begin(value: Array, doubtful: Any, noisy: bool) -> Evidence:
 
 def add_value(old: Excess, value: Array, target: Array) -> Excess:
     """Starting again whenever the sum is positive forgets the way down, and lets a small margin take a long average."""
-    target = jnp.nan_to_num(target.astype(value.dtype))
+    target = jnp.nan_to_num(target.astype(value.dtype), nan=-float(jnp.finfo(value.dtype).max))
     # A value that equals the target meets it.
     excess = jnp.where(value == target, -(float(jnp.finfo(value.dtype).tiny) ** 0.5), value - target)
     count, total, norm = (jnp.where(old.target == target, each, 0) for each in old[1:])

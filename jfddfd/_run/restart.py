@@ -95,7 +95,9 @@ def step(
     x = inputs.space.clip(layout.rounded(blocks.add(run.x, update)))
     overflowed = jnp.logical_or(*blocks.maxima(jax.tree.map(jnp.isnan, x), jax.tree.map(jnp.isinf, x)))
     unbounded = (best.value == -jnp.inf) & _is_feasible(best.violation)
-    x = blocks.where(overflowed, run.x, x)
+    x, status = blocks.where(overflowed, run.x, x), find_ours(opt_state)[-1].status
+    if seen.excess is not None:  # Values below the target get the steps that they need to prove it.
+        status = jnp.where(has_converged(status) & (seen.excess.count > 0), int(Status.RUNNING), status)
     return run._replace(
         x=x,
         # The luckiest sample of a noisy objective is of no use, and forming it costs a pass over the parameters.
@@ -105,7 +107,7 @@ def step(
         evidence=seen,
         nit=run.nit + 1,
         nfev=run.nfev + program.evals_per_step,
-        status=first_true((overflowed | unbounded, Status.DIVERGED), otherwise=find_ours(opt_state)[-1].status),
+        status=first_true((overflowed | unbounded, Status.DIVERGED), otherwise=status),
         opt_state=optax.tree.cast_like(opt_state, run.opt_state),
     )
 

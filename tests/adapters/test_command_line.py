@@ -34,11 +34,12 @@ def test_the_main_job(tmp_path):
 @pytest.fixture
 def folder(tmp_path):
     (tmp_path / "mine.py").write_text("import numpy as np\ndef f(x):\n    return np.linalg.norm(x - 0.5) ** 2\n")
+    (tmp_path / "third.py").write_text("def f(x):\n    return x[0] ** 2 + x[2] ** 2\n")
     return tmp_path
 
 
 def test_a_users_numpy_function(folder):
-    options = ["--dim", "2", "--host", "--restarts", "2", "--target", "1e-10", "--bounds", "0.25", "3"]
+    options = ["--dim", "2", "--host", "--restarts", "2", "--target", "1e-10", "--bounds", "-1e-3", "1e3"]
     output = python("-m", "jfddfd", "mine.py:f", *options, folder=folder).stdout
     assert "100% of 2 restarts reached the target" in output
     np.testing.assert_allclose(np.fromstring(output.split("[")[1].split("]")[0], sep=" "), 0.5, atol=1e-4)
@@ -50,6 +51,8 @@ def test_a_users_numpy_function(folder):
         (["mine.py:f"], "--dim must"),
         (["mine.py:g", "--dim", "2"], "no function named 'g'"),
         (["mine.py:f", "--dim", "2"], "pass --host"),
+        (["third.py:f", "--dim", "2"], "--dim may be less"),
+        (["third.py:f", "--dim", "2", "--host"], "--dim may be less"),
         (["--restarts", "0"], "`restarts` must"),
     ],
 )

@@ -89,3 +89,31 @@ def test_in_a_jitted_loop_with_extra_arguments_and_a_key():
 def test_a_float32_loop_warns_when_it_drops_digits():
     with pytest.warns(RuntimeWarning, match="float32 cannot tell"):
         jax.block_until_ready(train(FD_DFD, host_objective(lambda x: 1e12 + x.sum()), jnp.zeros(2), 1))
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_a_masked_value_is_a_failed_evaluation(vectorized):
+    def fun(x):
+        return np.ma.masked_where(x[..., 0] < -0.5, 1 + np.sum((x - 1) ** 2, axis=-1))[()]
+
+    result = minimize(host_objective(fun, vectorized, workers=-1), [0, 0], optimizer=FD_DFD)
+    np.testing.assert_allclose([*result.x, result.fun], 1, atol=1e-6)
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_subnormal_numbers_are_not_flushed(workers):
+    def fun(x):
+        return np.sum((x - 1) ** 2) if np.float64(1e-300) * 1e-15 > 0 else 7.0
+
+    assert minimize(host_objective(fun, workers=workers), [0, 0], optimizer=FD_DFD).fun < 1e-20
+    np.testing.assert_array_equal(jax.jit(jax.vmap(host_objective(fun, workers=workers)))(jnp.ones((2, 2))), 0)
+
+
+def test_fixed_leaves_reach_it_as_they_are():
+    def fun(p):
+        assert p["name"] == "kept"
+        return np.sum((p["x"] - p["goal"]) ** 2, axis=-1)
+
+    for vectorized in (False, True):
+        x0 = {"x": np.zeros(2), "goal": np.array([1, 2]), "name": "kept"}
+        np.testing.assert_allclose(minimize(host_objective(fun, vectorized), x0, optimizer=FD_DFD).x["x"], [1, 2])

@@ -1,21 +1,15 @@
-import hashlib
-import pathlib
 import shutil
 import subprocess
 import sys
 
 import chex
-import flax.serialization
-import jax
 import numpy as np
-import optax
 import pytest
-from support import OPTIMIZERS, bowl, train
+from support import contents
 
 import jfddfd
 from jfddfd import Status, minimize
 
-FIXTURES = pathlib.Path(__file__).parents[1] / "fixtures"
 X = np.zeros(3, np.float32)
 RUN = {"fun": jfddfd.problems.revised_rastrigin, "x0": X + 1, "restarts": 2, "max_steps": 40, "history": 8}
 
@@ -37,10 +31,6 @@ jfddfd.minimize(
     checkpoint=folder, checkpoint_every=0, callback_every=4,
 )
 """
-
-
-def contents(folder):
-    return {path: hashlib.sha256(path.read_bytes()).digest() for path in folder.rglob("*") if path.is_file()}
 
 
 @pytest.mark.parametrize("moment", ["os.rename", "shutil.rmtree"])
@@ -106,24 +96,3 @@ def test_a_foreign_or_damaged_checkpoint_is_refused_and_kept(tmp_path, harm, cha
     with pytest.raises(ValueError, match=message):
         minimize(**{**RUN, **changes}, checkpoint=tmp_path)
     assert contents(tmp_path) == before
-
-
-def test_a_version_1_checkpoint_opens_and_goes_on(tmp_path):
-    """It was written by this call with max_steps=3."""
-    folder = shutil.copytree(FIXTURES / "checkpoint_v1", tmp_path / "copy")
-    stored = minimize(bowl, X, restarts=2, history=8, max_steps=0, checkpoint=folder)
-    assert stored.nit == 3
-    assert stored.fun == pytest.approx(float(bowl(stored.x)), rel=1e-3)
-    assert minimize(bowl, X, restarts=2, history=8, checkpoint=folder).fun < 1e-10
-
-
-@pytest.mark.parametrize("name", OPTIMIZERS)
-def test_version_1_states_open_and_go_on(name):
-    """Each holds the parameters and the state after 3 steps on the bowl."""
-    opt = OPTIMIZERS[name]()
-    pattern = {"x": X, "state": opt.init(X)}
-    stored = flax.serialization.from_bytes(pattern, (FIXTURES / f"{name}_v1.msgpack").read_bytes())
-    assert jax.tree.map(np.shape, stored) == jax.tree.map(np.shape, pattern)
-    assert optax.tree.get(stored["state"], "count") == 3
-    assert optax.tree.get(stored["state"], "sigma") < 1
-    assert bowl(train(opt, bowl, stored["x"], 600, stored["state"])[0]) < 1e-6

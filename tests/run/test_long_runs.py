@@ -61,6 +61,12 @@ def test_a_callback_sees_the_run_and_stops_it():
     chex.assert_trees_all_equal(result.x, minimize(bowl, X, optimizer=ENDLESS, max_steps=30).x, strict=True)
 
 
+@pytest.mark.parametrize(("answer", "stops"), [(7, False), ("text", False), (np.ones(2), False), (np.True_, True)])
+def test_only_a_boolean_stops_it(answer, stops):
+    result = minimize(bowl, X, optimizer=ENDLESS, max_steps=30, callback=lambda _: answer, callback_every=10)
+    assert result.nit == (10 if stops else 30)
+
+
 def test_a_time_limit_stops_an_endless_run():
     result = minimize(bowl, X, optimizer=ENDLESS, max_steps=10**8, time_limit=0.2)
     assert result.status == Status.TIME_LIMIT

@@ -25,3 +25,10 @@ def test_ask_and_tell_refuse_what_they_cannot_use():
         jfddfd.tell(FD_DFD, FD_DFD.init(x), x, [1.0, 2.0])
     with pytest.raises(ValueError, match="exactly one jfddfd optimizer"):
         jfddfd.ask(optax.sgd(1.0), optax.sgd(1.0).init(x), x)
+
+
+def test_a_masked_value_is_a_failed_evaluation():
+    x, values = jnp.zeros(3), np.arange(21.0)
+    failed = jfddfd.tell(FD_DFD, FD_DFD.init(x), x, np.where(values == 4, np.nan, values))
+    for masked in (np.ma.masked_equal(values, 4), [np.ma.masked if value == 4 else value for value in values]):
+        chex.assert_trees_all_equal(jfddfd.tell(FD_DFD, FD_DFD.init(x), x, masked), failed)

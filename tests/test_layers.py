@@ -1,0 +1,33 @@
+"""Imports point one way, and only at JAX's public names."""
+
+import ast
+import pathlib
+
+import jfddfd
+
+PACKAGE = pathlib.Path(jfddfd.__file__).parent
+LAYERS = ["_checks", "_compile", "_space", "_directions", "_objective", "_methods", "_step", "_run", "_pickles"]
+LAYERS += ["problems", "paper", "plot", "_adapters", "__init__", "__main__"]
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_each_layer_imports_only_those_before_it():
+    for path in PACKAGE.rglob("*.py"):
+        own = LAYERS.index(path.relative_to(PACKAGE).parts[0].removesuffix(".py"))
+        for name in imports(path):
+            assert "._src" not in name, path
+            if name.startswith("jfddfd."):
+                assert LAYERS.index(name.split(".")[1]) <= own, f"{path} imports {name}"
+
+
+def test_the_tests_mirror_the_folders():
+    folders = {path.parent.name.lstrip("_") for path in PACKAGE.glob("*/__init__.py")}
+    assert {path.parent.name for path in pathlib.Path(__file__).parent.glob("*/test_*.py")} == folders

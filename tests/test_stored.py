@@ -1,0 +1,115 @@
+"""What the first release stored opens and goes on. Each fixture was written by it, after 3 steps on the bowl."""
+
+import pathlib
+import pickle
+import shutil
+
+import chex
+import flax.serialization
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import orbax.checkpoint
+import pytest
+from support import FD_DFD, OPTIMIZERS, bowl, step, train
+
+import jfddfd
+from jfddfd import Status, minimize
+
+FIXTURES = pathlib.Path(__file__).parent / "fixtures"
+X = np.zeros(3, np.float32)
+TREE = {"a": np.zeros((65, 64), np.float32), "b": X}
+STORED = {name: make() for name, make in OPTIMIZERS.items()}
+STORED["chain"] = optax.chain(jfddfd.scale_by_fd_dfd(), optax.adam(0.05))
+
+
+def unpickled(name):
+    return pickle.loads((FIXTURES / f"{name}_v1.pickle").read_bytes())
+
+
+def unpacked(name):
+    return flax.serialization.msgpack_restore((FIXTURES / f"{name}_v1.msgpack").read_bytes())
+
+
+@pytest.mark.parametrize("name", STORED)
+def test_states_open_from_pickle_msgpack_and_orbax(name, tmp_path):
+    opt, stored = STORED[name], unpickled(name)
+    state = jfddfd.upgrade(opt, stored["state"], stored["x"])
+    chex.assert_trees_all_equal_shapes_and_dtypes(state, opt.init(X))
+    own = state[0] if name in ("chain", "scale_by_fd_dfd") else state
+    assert own.count == 3
+    assert own.sigma == optax.tree.get(stored["state"], "sigma") < 1
+    with orbax.checkpoint.PyTreeCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "state", stored["state"])
+        others = [checkpointer.restore(tmp_path / "state"), *([] if name == "chain" else [unpacked(name)["state"]])]
+    for other in others:
+        chex.assert_trees_all_close(jfddfd.upgrade(opt, other, stored["x"]), state, rtol=1e-3, atol=1e-5)
+    assert bowl(train(opt, bowl, stored["x"], 600, state)[0]) < 1e-6
+
+
+@pytest.mark.parametrize("name", ["fd_dfd", "scale_by_fd_dfd", "rad"])
+def test_the_states_of_the_papers_methods_are_unchanged(name):
+    pattern = {"x": X, "state": STORED[name].init(X)}
+    restored = flax.serialization.from_bytes(pattern, (FIXTURES / f"{name}_v1.msgpack").read_bytes())
+    chex.assert_trees_all_equal_shapes_and_dtypes(restored, unpickled(name), pattern)
+
+
+def test_a_step_upgrades_an_unpickled_state_by_itself():
+    opt, stored = STORED["adaptive_fd_dfd"], unpickled("adaptive_fd_dfd")
+    once = jax.jit(lambda state: step(opt, bowl, stored["x"], state))
+    chex.assert_trees_all_close(once(stored["state"]), once(jfddfd.upgrade(opt, stored["state"], X)), rtol=1e-4)
+
+
+def test_one_vector_is_cut_into_blocks():
+    opt, stored = jfddfd.adaptive_fd_dfd(bounds=(-0.5, 2)), unpacked("large_tree")
+    state = jfddfd.upgrade(opt, stored["state"], stored["x"])
+    np.testing.assert_array_equal(state.reflected[1].ravel(), stored["state"]["reflected"][:-3])
+    np.testing.assert_array_equal(state.reflected[0], stored["state"]["reflected"][-3:])
+    assert bowl(train(opt, bowl, stored["x"], 300, state)[0]) < 0.8 * bowl(stored["x"])
+
+
+def test_a_state_of_another_optimizer_or_shape_is_refused():
+    for opt, name, x in (
+        (FD_DFD, "adaptive_fd_dfd", X),
+        (STORED["adaptive_fd_dfd"], "fd_dfd", X),
+        (STORED["adaptive_fd_dfd"], "adaptive_fd_dfd", X[:2]),
+    ):
+        with pytest.raises(ValueError, match="`stored` is no state of `opt`"):
+            jfddfd.upgrade(opt, unpickled(name)["state"], x)
+        with pytest.raises(ValueError, match="`state` belongs to another"):
+            step(opt, bowl, x, unpickled(name)["state"])
+
+
+def test_results_open_and_go_on():
+    result, swept = unpickled("result"), unpickled("sweep")
+    assert (result.status, result.nit, result.nfev, result.violation) == (Status.MAX_STEPS, 3, 70, 0)
+    assert result.fun == pytest.approx(2.2197e-4, rel=1e-3)
+    assert "max_steps" in repr(result)
+    for state in (result.state, unpickled("run_state"), pickle.loads(pickle.dumps(result)).state):
+        resumed = minimize(bowl, X, history=8, state=state)
+        assert resumed.fun < 1e-10
+        np.testing.assert_array_equal(resumed.history.fun[:, 0], result.history.fun[:, 0])
+    assert swept.best == {"decay": 0.8}
+    assert jfddfd.sweep(bowl, X, jfddfd.fd_dfd, swept.grid, restarts=2, state=swept.result.state).fun.min() < 1e-10
+
+
+def noisy(x, key):
+    return bowl(x) + jax.random.normal(key)
+
+
+@pytest.mark.parametrize(
+    ("name", "run", "steps", "share"),
+    [
+        ("checkpoint_v1", {"fun": bowl, "x0": X, "restarts": 2, "history": 8}, 100, 1e-6),
+        ("checkpoint_large_tree_v1", {"fun": bowl, "x0": TREE, "optimizer": jfddfd.fd_dfd(sigma=0.1)}, 200, 0.95),
+        ("checkpoint_noisy_v1", {"fun": noisy, "x0": jnp.zeros(200)}, 300, 0.1),
+    ],
+)
+def test_checkpoints_open_and_go_on(tmp_path, name, run, steps, share):
+    folder = shutil.copytree(FIXTURES / name, tmp_path / "copy")
+    stored = minimize(**run, max_steps=0, checkpoint=folder)
+    assert stored.nit == 3
+    assert stored.fun == pytest.approx(float(bowl(stored.x)), rel=1e-3, abs=4 * (run["fun"] is noisy))
+    assert bowl(stored.x) < bowl(run["x0"])
+    assert bowl(minimize(**run, max_steps=steps, checkpoint=folder).x) < share * bowl(stored.x)
