@@ -9,26 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from common import print_head, print_row, print_setup, warm_seconds
-from peers import evosax_generation, evosax_strategy
+from sweeps import evosax_sweep
 
 import jfddfd
 from jfddfd.problems import sphere
 
 RESTARTS, SAMPLES, DIM, STEPS = 256, 20, 100, 200
 EVALS = SAMPLES * STEPS
+PEERS = ("Open_ES", "SNES", "Sep_CMA_ES", "CR_FM_NES")
 FD_DFD = jfddfd.fd_dfd(num_samples=SAMPLES)
-
-
-def evosax_sweep(name):
-    strategy, params = evosax_strategy(name, SAMPLES, DIM, jnp.float32)
-
-    def run(key):
-        def generation(state, key):
-            return evosax_generation(strategy, params, sphere, key, state)[0], None
-
-        return jax.lax.scan(generation, strategy.init(key, jnp.ones(DIM), params), jax.random.split(key, STEPS))[0].mean
-
-    return functools.partial(jax.jit(jax.vmap(run)), jax.random.split(jax.random.key(0), RESTARTS))
 
 
 def objective_alone(fun, points, repeats, store=lambda points: points):
@@ -45,10 +34,11 @@ def objective_alone(fun, points, repeats, store=lambda points: points):
 
 def cheap_objective():
     ours = functools.partial(jfddfd.minimize, sphere, jnp.ones(DIM), restarts=RESTARTS)
+    keys = jax.random.split(jax.random.key(0), RESTARTS)
     runs = {
         "fd_dfd": lambda: ours(optimizer=FD_DFD, max_steps=STEPS),
         "adaptive_fd_dfd": lambda: ours(max_evals=EVALS, target=-1),
-        **{name: evosax_sweep(name) for name in ("Open_ES", "SNES", "Sep_CMA_ES", "CR_FM_NES")},
+        **{name: functools.partial(evosax_sweep(name, SAMPLES, DIM, STEPS), keys) for name in PEERS},
         "objective alone": objective_alone(sphere, jnp.ones((RESTARTS * SAMPLES // 8, DIM)), 8 * STEPS),
     }
     # The center's evaluation is not credited to fd_dfd, which makes 21 a step.
@@ -57,7 +47,7 @@ def cheap_objective():
     print_head("sphere, float32", "ns for one coordinate of one sample")
     for name, nanoseconds in cost.items():
         print_row(name, f"{nanoseconds:.2f}")
-    fastest = min(cost[name] for name in ("Open_ES", "SNES", "Sep_CMA_ES", "CR_FM_NES"))
+    fastest = min(cost[name] for name in PEERS)
     print(f"\nOpen_ES / fd_dfd: {cost['Open_ES'] / cost['fd_dfd']:.1f}")
     print(f"evosax's fastest / fd_dfd: {fastest / cost['fd_dfd']:.1f}")
     print(f"CR_FM_NES / adaptive_fd_dfd: {cost['CR_FM_NES'] / cost['adaptive_fd_dfd']:.1f}")

@@ -1,0 +1,117 @@
+"""Counts from NVIDIA's and Google's real compilers, without their devices. Nothing is run, and nothing is timed.
+
+Install `jax[cuda12]` (6 GB) or `jax[tpu]`, each in an environment of its own, with this package and evosax. Then:
+
+    unshare -n python bench/accelerators.py cuda
+    unshare -n python bench/accelerators.py tpu
+
+Without root, use `unshare -rn`.
+"""
+
+import argparse
+import math
+import os
+import re
+import socket
+
+os.environ["JAX_PLATFORMS"] = "cpu"
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from common import print_head, print_row
+from jax.experimental import topologies
+from sweeps import evosax_sweep
+
+import jfddfd
+from jfddfd.problems import sphere
+
+RESTARTS, DIM, STEPS = 4096, 100, 200
+A100 = """
+gpu_device_info {
+  threads_per_block_limit: 1024  threads_per_warp: 32  threads_per_core_limit: 2048
+  shared_memory_per_block: 49152  shared_memory_per_core: 167936  shared_memory_per_block_optin: 166912
+  core_count: 108  fpus_per_core: 64  clock_rate_ghz: 1.41
+  block_dim_limit_x: 2147483647  block_dim_limit_y: 65535  block_dim_limit_z: 65535
+  memory_bandwidth: 2039040000000  l2_cache_size: 41943040  device_memory_size: 85100068864
+  registers_per_core_limit: 65536  registers_per_block_limit: 65536
+  cuda_compute_capability { major: 8 }
+}
+platform_name: "CUDA"
+dnn_version_info { major: 9 minor: 8 }
+device_description_str: "NVIDIA A100-SXM4-80GB"
+"""
+KERNEL = re.compile(r" (fusion|custom-call|copy|sort|dot|convolution)\(")
+
+
+def is_offline():
+    """A new network namespace has a loopback, and at most the kernel's unconfigured tunnels."""
+    with open("/proc/self/net/route") as routes, open("/proc/self/net/if_inet6") as addresses:
+        return len(routes.readlines()) <= 1 and all(line.split()[-1] == "lo" for line in addresses)
+
+
+def devices(kind):
+    if kind == "cuda":
+        return topologies.get_topology_desc("a100", "cuda", target_config=A100, topology="1x1x1").devices
+    if not is_offline():
+        raise SystemExit("The TPU library would look for a cloud's metadata server. Run this under `unshare -n`.")
+    os.environ.update(TPU_SKIP_MDS_QUERY="1", TPU_WORKER_HOSTNAMES="localhost", TPU_WORKER_ID="0")
+    os.environ.update(TPU_ACCELERATOR_TYPE="v5litepod-4")
+    return topologies.get_topology_desc("v5e:2x2", "tpu").devices
+
+
+def compiled(function, device, *arguments):
+    place = jax.sharding.SingleDeviceSharding(device)
+    shapes = jax.tree.map(lambda each: jax.ShapeDtypeStruct(each.shape, each.dtype, sharding=place), arguments)
+    return jax.jit(function).lower(*shapes).compile()
+
+
+def loops(text):
+    """For each loop, its trip count or None, its body's kernels, and whether it has no loop inside."""
+    bodies = dict(re.findall(r"^(?:ENTRY )?%?([\w.-]+) \([^\n]*\{\n(.*?)^\}", text, re.M | re.S))
+
+    def kernels(name):
+        branches = re.findall(r"branch_computations=\{([^}]*)\}", bodies[name])
+        costliest = (max(kernels(each.strip(" %")) for each in names.split(",")) for names in branches)
+        return len(KERNEL.findall(bodies[name])) + sum(costliest)
+
+    for line in re.findall(r"^.* while\(.*$", text, re.M):
+        count, body = re.search(r'"known_trip_count":\{"n":"(\d+)"', line), re.search(r"body=%?([\w.-]+)", line)[1]
+        yield count and int(count[1]), kernels(body), " while(" not in bodies[body]
+
+
+def sweeps(device, kind):
+    def ours(dim, **options):
+        run = {"restarts": RESTARTS, "tile_size": RESTARTS, "max_steps": STEPS, **options}
+        return lambda x: jfddfd.minimize(sphere, x, **run).restarts.x, np.ones(dim, np.float32)
+
+    keys = jax.random.split(jax.random.key(0), RESTARTS)
+    runs = {
+        "`fd_dfd`, 20 samples": ours(DIM, optimizer=jfddfd.fd_dfd()),
+        "evosax Open_ES, 20": (evosax_sweep("Open_ES", 20, DIM, STEPS), keys),
+        "the default, 201": ours(DIM, sigma=1.0),
+        "evosax CR_FM_NES, 200": (evosax_sweep("CR_FM_NES", 200, DIM, STEPS), keys),
+        "evosax CMA_ES, 200": (evosax_sweep("CMA_ES", 200, DIM, STEPS), keys),
+        "the default at d = 10, 21": ours(10, sigma=1.0),
+    }
+    print_head(f"{RESTARTS} restarts, d = {DIM}", "kernels a step", "scratch, MB", "loops in a step", "its trip count")
+    for name, (function, argument) in runs.items():
+        if not re.search(os.environ.get("ONLY", ""), name):
+            continue
+        program = compiled(function, device, argument)
+        open("/tmp/last.hlo", "w").write(program.as_text())
+        found = list(loops(program.as_text()))
+        count, kernels, innermost = max(found, key=lambda loop: loop[1])
+        # The TPU's compiler does not print trip counts.
+        trips = count or ("unknown" if kind == "cuda" else "not shown")
+        scratch = program.memory_analysis().temp_size_in_bytes / 1e6
+        print_row(name, kernels, f"{scratch:.0f}", "no" if innermost else "yes", trips)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("kind", choices=["cuda", "tpu"])
+    kind = parser.parse_args().kind
+    chips = devices(kind)
+    print(f"Compiled for {chips[0].device_kind} with JAX {jax.__version__}; not run.\n")
+    sweeps(chips[0], kind)
