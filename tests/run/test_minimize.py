@@ -240,3 +240,20 @@ def test_a_state_of_another_problem_is_refused():
     state = minimize(bowl, X, optimizer=FD_DFD, max_steps=1).state
     with pytest.raises(ValueError, match="`state` belongs to another problem"):
         minimize(bowl, np.zeros(4), optimizer=FD_DFD, state=state)
+
+
+@pytest.mark.parametrize("wrap", [lambda fun: fun, jfddfd.host_objective], ids=["jax", "host"])
+def test_maximize_keeps_the_users_sign_and_aux_is_that_at_x(wrap):
+    seen = []
+
+    def peak(x):
+        return 5 - ((x - 1) ** 2).sum(), {"twice": 2 * x, "label": "kept"}
+
+    run = {"optimizer": FD_DFD, "maximize": True, "has_aux": True, "restarts": 2, "history": True}
+    result = minimize(wrap(peak), X, **run, target=4.99, callback=seen.append)
+    assert result.success
+    assert 4.99 <= result.fun == result.restarts.fun.max() == result.history.fun.max() == seen[-1].fun < 5
+    np.testing.assert_array_equal(result.aux["twice"], 2 * result.x)
+    assert result.aux["label"] == "kept"
+    assert result.nfev == 2 + 21 * result.restarts.nit.sum() + 1
+    assert minimize(wrap(peak), X, **run, max_evals=23).restarts.nfev.max() <= 23
