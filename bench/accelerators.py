@@ -21,10 +21,9 @@ import jax.numpy as jnp
 import numpy as np
 from common import print_head, print_row
 from jax.experimental import topologies
-from sweeps import evosax_sweep
+from sweeps import evosax_sweep, sphere
 
 import jfddfd
-from jfddfd.problems import sphere
 
 RESTARTS, DIM, STEPS = 4096, 100, 200
 A100 = """
@@ -67,7 +66,7 @@ def compiled(function, device, *arguments):
 
 
 def loops(text):
-    """For each loop, its trip count or None, its body's kernels, and whether it has no loop inside."""
+    """For each loop that evaluates the objective: its trip count or None, its kernels, and whether it holds none."""
     bodies = dict(re.findall(r"^(?:ENTRY )?%?([\w.-]+) \([^\n]*\{\n(.*?)^\}", text, re.M | re.S))
 
     def kernels(name):
@@ -75,9 +74,13 @@ def loops(text):
         costliest = (max(kernels(each.strip(" %")) for each in names.split(",")) for names in branches)
         return len(KERNEL.findall(bodies[name])) + sum(costliest)
 
+    def inlined(name):
+        return bodies[name] + "".join(map(inlined, re.findall(r"calls=%?([\w.-]+)", bodies[name])))
+
     for line in re.findall(r"^.* while\(.*$", text, re.M):
         count, body = re.search(r'"known_trip_count":\{"n":"(\d+)"', line), re.search(r"body=%?([\w.-]+)", line)[1]
-        yield count and int(count[1]), kernels(body), " while(" not in bodies[body]
+        if "objective" in inlined(body):
+            yield count and int(count[1]), kernels(body), " while(" not in bodies[body]
 
 
 def sweeps(device, kind):

@@ -4,7 +4,10 @@ import jax
 import jax.numpy as jnp
 from evosax import algorithms
 
-from jfddfd.problems import sphere
+
+@jax.named_scope("objective")  # So that it can be found in a compiled program.
+def sphere(x):
+    return jnp.sum(x**2, axis=-1)
 
 
 def evosax_sweep(name, samples, dim, steps):

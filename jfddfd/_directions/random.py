@@ -134,11 +134,16 @@ def _cycle(index: Any, log: Any = jnp.log) -> Any:
     return _quantile(_midpoint(index, _CYCLE_BITS), log)
 
 
-def windows(seed: Seed, size: int, dtype: Any) -> Array:
-    """Standard normal rows, each a run of one fixed cycle from a random place; `seed` has one axis.
+def places(seed: Seed) -> Array:
+    """A random place in the cycle for each of a vector of seeds, as a column."""
+    return bits(seed, 1) >> (32 - _CYCLE_BITS)
+
+
+def windows(starts: Array, size: int, dtype: Any) -> Array:
+    """Standard normal rows, each a run of one fixed cycle from one of these `places`.
 
     A CPU copies them from a table in a fifth of the time that `normal` takes. The table is a constant, so rows of
-    different seeds are independent. Accelerators gather slowly and hash for free, so they compute the same numbers.
+    different places are independent. Accelerators gather slowly and hash for free, so they compute the same numbers.
     """
 
     def copied(starts: Array) -> Array:
@@ -150,7 +155,7 @@ def windows(seed: Seed, size: int, dtype: Any) -> Array:
     def computed(starts: Array) -> Array:
         return _cycle(starts + np.arange(size, dtype=np.uint32)[None])
 
-    return jax.lax.platform_dependent(bits(seed, 1) >> (32 - _CYCLE_BITS), cpu=copied, default=computed).astype(dtype)
+    return jax.lax.platform_dependent(starts, cpu=copied, default=computed).astype(dtype)
 
 
 def signs(seed: Seed, size: int, dtype: Any) -> Array:

@@ -35,6 +35,8 @@ _LEAST_COMMON_DIM = 32
 _LENGTH_JITTER = 0.1
 # More rows than this would begin to repeat each other as windows of one cycle.
 _MOST_WINDOWS = 256
+# A TPU gathers in five kernels, so it picks one of at most this many rows with a mask.
+_MOST_MASKED = 32
 
 Rows = Callable[[Any], Blocks]
 
@@ -128,7 +130,7 @@ def draw(stencil: Stencil, stream: Stream, layout: Layout, chunks: Chunks) -> Di
     dim, count, dtype = layout.size, stencil.num_directions, layout.dtype
     coupled = stencil.orthogonal and not layout.apart and dim <= min(_MOST_DIMS_PER_ROW * count, _MOST_ORTHOGONAL_DIM)
     factors: Any
-    seed, factors, flipped = stream.seed(Use.ROWS), 1.0, coupled
+    seed, factors = stream.seed(Use.ROWS), 1.0
     if stencil.sampler in ("halton", "random_halton"):
         plain = _halton_rows(stencil, stream, layout)
     elif stencil.is_low_rank(layout):
@@ -137,11 +139,14 @@ def draw(stencil: Stencil, stream: Stream, layout: Layout, chunks: Chunks) -> Di
     elif coupled and dim >= _LEAST_COMMON_DIM:
         plain = _normal_rows(random.fold(random.Seed(np.uint32(0), np.uint32(0)), stream.step), layout)
     elif not coupled and not layout.apart and dim <= MOST_JOINED and count <= _MOST_WINDOWS:
-        plain, flipped = lambda indices: random.windows(random.fold(seed, indices), dim, dtype), True
+        starts = stored(random.places(random.fold(seed, np.arange(count + 1, dtype=np.uint32))))
+        plain = lambda indices: random.windows(starts(indices), dim, dtype)  # noqa: E731
+        # One more window gives signs, without which neighbouring coordinates would be slightly correlated.
+        factors = jnp.sign(plain(np.array([count], np.int32))[0])
     else:
         plain = _normal_rows(seed, layout)
 
-    if flipped and stencil.sampler != "halton":
+    if coupled and stencil.sampler != "halton":
         factors = random.signs(stream.seed(Use.SIGNS), dim, dtype)
     if stencil.orthogonal and stencil.sampler != "halton":
         factors *= 1 + _LENGTH_JITTER * (random.uniform(stream.seed(Use.LENGTH)).astype(dtype) - 0.5)
@@ -160,7 +165,16 @@ def stored(rows: Blocks) -> Rows:
             # Indices known now come in runs, and slices are cheaper than a gather.
             runs = np.split(indices, np.flatnonzero(np.diff(indices) != 1) + 1)
             return jnp.concatenate([matrix[run[0] : run[-1] + 1] for run in runs])
+        if len(indices) > 1 or len(matrix) > _MOST_MASKED:
+            return gathered(matrix, indices)
+        return jax.lax.platform_dependent(matrix, indices, tpu=masked, default=gathered)
+
+    def gathered(matrix: Array, indices: Array) -> Array:
         return matrix.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    def masked(matrix: Array, index: Array) -> Array:
+        chosen = jax.lax.broadcasted_iota(index.dtype, matrix.shape, 0) == index[0]
+        return jnp.sum(jnp.where(chosen, matrix, 0), axis=0, keepdims=True)
 
     return lambda indices: jax.tree.map(lambda matrix: pick(matrix, indices), rows)
 

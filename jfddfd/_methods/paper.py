@@ -32,18 +32,18 @@ def raw_weights(heights: Array) -> Array:
 
 def normalized_weights(heights: Array) -> Array:
     """g-hat = sigma * mean(y_i z_i) / sqrt(mean(y_i^2))."""
-    return raw_weights(heights) / _root_mean_square(heights)
+    return raw_weights(heights) * _inverse_scale(heights)
 
 
 def rad_weights(heights: Array) -> Array:
     """RAD moves to the samples' mean under the weights exp(-y_i / sqrt(mean(y_i^2)))."""
-    return jax.nn.softmax(-heights / _root_mean_square(heights))
+    return jax.nn.softmax(-heights * _inverse_scale(heights))
 
 
-def _root_mean_square(heights: Array) -> Array:
-    """The paper's m-hat. Where every height is 0, any divisor gives the right step of 0."""
+def _inverse_scale(heights: Array) -> Array:
+    """1 over the paper's m-hat. Where every height is 0, any factor gives the right step of 0."""
     mean_square = jnp.mean(heights**2)
-    return jnp.sqrt(jnp.where(mean_square > 0, mean_square, 1))
+    return jax.lax.rsqrt(jnp.where(mean_square > 0, mean_square, 1))
 
 
 class Shrinking(NamedTuple):

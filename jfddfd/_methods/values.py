@@ -4,10 +4,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jfddfd._space import blocks
-from jfddfd._space.blocks import Blocks, maxima
+from jfddfd._space.blocks import Blocks
 
 # Values that differ by no more than this many roundings carry no slope.
 _ROUNDINGS = 4
@@ -24,6 +25,8 @@ class Values(NamedTuple):
         any_finite: Whether some value is finite.
         all_finite: Whether every value is.
         flat: Whether the values tell nothing: all equal up to rounding, or none finite.
+        lowest: The least value in its own dtype, infinities included, with NaN as inf.
+        place: Its index.
     """
 
     relative: Array
@@ -32,6 +35,8 @@ class Values(NamedTuple):
     any_finite: Array
     all_finite: Array
     flat: Array
+    lowest: Array
+    place: Array
 
 
 def summarize(values: Array, dtype: Any) -> Values:
@@ -39,8 +44,8 @@ def summarize(values: Array, dtype: Any) -> Values:
     finite = jnp.isfinite(values)
     # Halves, so that the difference of two finite numbers is finite.
     halves = jnp.where(finite, values, 0) / 2
-    any_finite, any_other, high, minus_low = maxima(
-        finite, ~finite, jnp.where(finite, halves, -jnp.inf), jnp.where(finite, -halves, -jnp.inf)
+    lowest, index, any_finite, any_other, high, minus_low = _lowest_and_maxima(
+        values, finite, ~finite, jnp.where(finite, halves, -jnp.inf), jnp.where(finite, -halves, -jnp.inf)
     )
     low = jnp.where(any_finite, -minus_low, 0)
     reach = jnp.where(any_finite, high, 0) - low
@@ -48,7 +53,21 @@ def summarize(values: Array, dtype: Any) -> Values:
     level = reach <= _ROUNDINGS * float(jnp.finfo(values.dtype).eps) * jnp.abs(low)
     largest = float(jnp.finfo(dtype).max)
     least, spread = (jnp.clip(2 * half, -largest, largest).astype(dtype) for half in (low, reach))
-    return Values(relative.astype(dtype), least, spread, any_finite, ~any_other, ~any_finite | (level & ~any_other))
+    flat = ~any_finite | (level & ~any_other)
+    return Values(relative.astype(dtype), least, spread, any_finite, ~any_other, flat, lowest, index)
+
+
+def _lowest_and_maxima(values: Array, *others: Array) -> list[Array]:
+    """The lowest value, its first index, and the greatest of each of `others`, in one kernel."""
+
+    def join(one: Any, other: Any) -> list[Array]:
+        first = (one[0] < other[0]) | ((one[0] == other[0]) & (one[1] < other[1]))
+        lowest = (jax.lax.select(first, a, b) for a, b in zip(one[:2], other[:2], strict=True))
+        return [*lowest, *map(jnp.maximum, one[2:], other[2:])]
+
+    operands = [jnp.where(jnp.isnan(values), jnp.inf, values), jnp.arange(len(values), dtype=jnp.int32), *others]
+    starts = [jnp.inf, len(values), *(False if each.dtype == np.bool_ else -jnp.inf for each in others)]
+    return list(jax.lax.reduce(operands, list(map(jnp.asarray, starts, (each.dtype for each in operands))), join, (0,)))
 
 
 class Sighting(NamedTuple):

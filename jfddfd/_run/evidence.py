@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jfddfd._directions.samplers import Stencil
-from jfddfd._methods.values import Values
 from jfddfd._space import blocks
 from jfddfd._space.blocks import Blocks
 from jfddfd._space.space import Space
@@ -15,8 +14,8 @@ from jfddfd._space.space import Space
 # A noisy target is met when the values' sum lies below it by this many times their root sum of squares. Values that
 # scatter evenly about the target do that in about one of 10,000 stretches.
 _CERTAINTY = 4.0
-# A step sees a bare slope if its pairs bend by less than this share of their difference, which must be at least the
-# second number of roundings. Near a minimum they bend by about as much as they differ.
+# A step sees a bare slope if a pair bends by less than this share of its difference, which must be at least the
+# second number of roundings. Near a minimum it bends by about as much as it differs.
 _BARE, _LEGIBLE = 0.03, 16
 # `doubt` forgets this share a step, and a run has stalled above the second number.
 _FORGETTING, _MOST_DOUBT = 0.2, 0.9
@@ -71,16 +70,18 @@ def average(excess: Excess) -> Array:
     return excess.target + excess.total / jnp.maximum(excess.count, 1)
 
 
-def add_pairs(doubt: Array, values: Values, stencil: Stencil) -> Array:
-    """A fixed decay shrinks the radius wherever the iterate is. If that is on a slope, it has stalled."""
-    forward, backward = jnp.split(values.relative[: 2 * stencil.num_directions], 2)
-    middles = (forward + backward) / 2
-    center = values.relative[-1] if stencil.center else middles[0]
-    odd, even = (total / len(middles) for total in blocks.sums(jnp.abs(forward - middles), jnp.abs(middles - center)))
-    rounding = float(jnp.finfo(odd.dtype).eps) * jnp.abs(values.least) / values.spread
-    legible = values.all_finite & (odd + even > _LEGIBLE * rounding)
+def add_pair(doubt: Array, values: Array, stencil: Stencil) -> Array:
+    """A fixed decay shrinks the radius wherever the iterate is. If that is on a slope, it has stalled.
+
+    One pair a step is enough to tell. Without a center, another pair's middle stands in for it.
+    """
+    count = stencil.num_directions
+    middle = values[0] / 2 + values[count] / 2
+    center = values[2 * count] if stencil.center else values[1] / 2 + values[count + 1] / 2
+    odd, even = jnp.abs(values[0] - middle), jnp.abs(middle - center)
+    rounding = float(jnp.finfo(values.dtype).eps) * jnp.abs(middle)
     bare = (even < _BARE * odd + 2 * rounding).astype(doubt.dtype)
-    return jnp.where(legible, doubt + _FORGETTING * (bare - doubt), doubt)
+    return jnp.where(odd + even > _LEGIBLE * rounding, doubt + _FORGETTING * (bare - doubt), doubt)
 
 
 def has_stalled(evidence: Evidence) -> Array:

@@ -8,7 +8,7 @@ round's steps. A tile stays in the cache, and finished restarts cost nothing onc
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,6 +41,15 @@ def advance(program: Program, inputs: Inputs, batch: Batch, last_step: Array, un
     else:
         batch = on(program.platform == "cpu")()
     return program.placed(batch), _next_clock(inputs, batch.run, last_step)
+
+
+class _Loose(NamedTuple):
+    """A run that is not packed."""
+
+    run: RunState
+
+    def unpack(self) -> RunState:
+        return self.run
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,41 +116,42 @@ class _Loop:
     ) -> tuple[Packed, Any]:
         """Take one tile through a round, and log its history rows."""
 
-        def running(tile: Packed) -> Array:
+        # Packing saves a CPU compilation. An accelerator merges small kernels itself, and would only copy the packs.
+        packed: Any = pack if self.block == 1 else _Loose
+
+        def running(tile: Any) -> Array:
             return restart.is_running(inputs, tile.unpack(), last_step)
 
-        def one_step(carry: tuple[Packed, Array, Any]) -> tuple[Packed, Array, Any]:
+        def one_step(carry: tuple[Any, Array, Any]) -> tuple[Any, Array, Any]:
             tile, index, log = carry
             # A resumed restart that is ahead waits for the clock, so it draws what it would have drawn alone.
             clock = first + index
-            run = tile.unpack()
-            active = running(tile) & (run.nit == clock) & (index < steps)
-            keys = [ours.key[0] for ours in find_ours(run.opt_state)]
+            active = running(tile) & (tile.unpack().nit == clock) & (index < steps)
 
-            def step(old: Packed, active: Array, last_step: Array) -> Packed:
+            def step(old: Any, active: Array, last_step: Array) -> Any:
                 new = restart.step(self.program, inputs, keys, clock, old.unpack(), active, last_step)
-                return blocks.where(active, pack(new), old)
+                return blocks.where(active, packed(new), old)
 
             tile = self._over_restarts(step, tile, active, last_step)
             if log is not None:
-                log = jax.tree.map(
-                    lambda rows, new: rows.at[index].set(new), log, (active, row(self.program, inputs, tile))
-                )
+                entry = active, row(self.program, inputs, tile)
+                log = jax.tree.map(lambda rows, new: rows.at[index].set(new, mode="drop"), log, entry)
             return tile, index + 1, log
 
-        log = None
+        def one_block(carry: Any) -> Any:
+            return jax.lax.fori_loop(0, self.block, lambda _, carry: one_step(carry), carry)
+
+        log, keys = None, [ours.key[0] for ours in find_ours(tile.unpack().opt_state)]
         if log_rows is not None:
             shapes = jax.eval_shape(lambda tile: (running(tile), row(self.program, inputs, tile)), tile)
             log = jax.tree.map(lambda field: jnp.zeros((log_rows, *field.shape), field.dtype), shapes)
-        carry = (tile, jnp.zeros((), jnp.int32), log)
-        tile, _, log = jax.lax.while_loop(
+        carry = (tile if self.block == 1 else _Loose(tile.unpack()), jnp.zeros((), jnp.int32), log)
+        new, _, log = jax.lax.while_loop(
             lambda carry: (carry[1] < steps) & jnp.any(running(carry[0])),
-            one_step
-            if self.block == 1
-            else lambda carry: jax.lax.fori_loop(0, self.block, lambda _, c: one_step(c), carry),
+            one_step if self.block == 1 else one_block,
             carry,
         )
-        return tile, log
+        return new if self.block == 1 else jax.vmap(pack)(new.unpack()), log
 
     def _over_restarts(self, step: Callable[..., Packed], *arguments: Any) -> Packed:
         """A lone restart traces in half the time without `vmap`, but XLA then no longer merges a tree's slices."""

@@ -91,13 +91,16 @@ def step(
         best = better(other, best)
 
     tree, own, update = trees[-1]
-    update = update if updates is tree and own == layout else layout.blocks(updates)
-    x = inputs.space.clip(layout.rounded(blocks.add(run.x, update)))
-    overflowed = jnp.logical_or(*blocks.maxima(jax.tree.map(jnp.isnan, x), jax.tree.map(jnp.isinf, x)))
-    unbounded = (best.value == -jnp.inf) & _is_feasible(best.violation)
-    x, status = blocks.where(overflowed, run.x, x), find_ours(opt_state)[-1].status
+    untouched = updates is tree and own == layout
+    x = inputs.space.clip(layout.rounded(blocks.add(run.x, update if untouched else layout.blocks(updates))))
+    diverged, status = (best.value == -jnp.inf) & _is_feasible(best.violation), find_ours(opt_state)[-1].status
+    if not untouched or layout.is_mixed:  # Our own step never overflows the blocks' dtype.
+        overflowed = jnp.logical_or(*blocks.maxima(jax.tree.map(jnp.isnan, x), jax.tree.map(jnp.isinf, x)))
+        x, diverged = blocks.where(overflowed, run.x, x), diverged | overflowed
     if seen.excess is not None:  # Values below the target get the steps that they need to prove it.
         status = jnp.where(has_converged(status) & (seen.excess.count > 0), int(Status.RUNNING), status)
+    pairs = zip(find_ours(opt_state), find_ours(run.opt_state), strict=True)
+    opt_state = replace_ours(opt_state, [new._replace(key=old.key) for new, old in pairs])
     return run._replace(
         x=x,
         # The luckiest sample of a noisy objective is of no use, and forming it costs a pass over the parameters.
@@ -107,7 +110,7 @@ def step(
         evidence=seen,
         nit=run.nit + 1,
         nfev=run.nfev + program.evals_per_step,
-        status=first_true((overflowed | unbounded, Status.DIVERGED), otherwise=status),
+        status=first_true((diverged, Status.DIVERGED), otherwise=status),
         opt_state=optax.tree.cast_like(opt_state, run.opt_state),
     )
 
@@ -194,7 +197,7 @@ def _may_stall(setup: Setup) -> bool:
 def _with_step(seen: evidence.Evidence, setup: Setup, outcome: stepping.Outcome, target: Any) -> evidence.Evidence:
     stencil = setup.method.stencil
     if _may_stall(setup):
-        seen = seen._replace(doubt=evidence.add_pairs(seen.doubt, outcome.values, stencil))
+        seen = seen._replace(doubt=evidence.add_pair(seen.doubt, outcome.merits, stencil))
     if seen.excess is None:
         return seen
     rows = outcome.rows[: stencil.num_evals]

@@ -113,6 +113,11 @@ class Layout:
         """At least float32, so that sums over half-precision leaves keep their digits."""
         return np.dtype(np.float64 if any(slot.real_dtype == np.float64 for slot in self.slots) else np.float32)
 
+    @property
+    def is_mixed(self) -> bool:
+        """Whether some leaf is narrower than the blocks."""
+        return any(slot.real_dtype != self.dtype for slot in self.slots)
+
     def shapes(self) -> Blocks:
         """Each block's shape and dtype."""
 
@@ -153,7 +158,7 @@ class Layout:
 
     def rounded(self, blocks: Blocks) -> Blocks:
         """The nearest point that the leaves' dtypes can hold."""
-        return blocks if all(slot.real_dtype == self.dtype for slot in self.slots) else self.blocks(self.tree(blocks))
+        return self.blocks(self.tree(blocks)) if self.is_mixed else blocks
 
     def convert(self, blocks: Blocks, source: "Layout", others: Blocks = None) -> Blocks:
         """From the blocks of another layout of the same parameters. `others`, in this one, has what they lack."""

@@ -50,7 +50,7 @@ class Proposal:
 
     def __post_init__(self) -> None:
         # Computed now: first used inside a loop's body, they would belong to that loop's trace.
-        _ = self.unit, self.scale, self._offsets
+        _ = self.unit, self.scale, self._rows
 
     @functools.cached_property
     def unit(self) -> Blocks:
@@ -63,7 +63,9 @@ class Proposal:
         """The points with these indices, along a leading axis: the stencil's, and then the probes of integers."""
         method, space = self.setup.method, self.setup.space
         xp = np if isinstance(indices, np.ndarray) else jnp
-        points = jax.vmap(self._point)(self._offsets(*self.rows_and_signs(indices)))
+        points = self._positions(indices)
+        if self.folds is not None:
+            points = jax.tree.map(lambda block, fold: jax.vmap(fold.to_point)(block), points, self.folds)
         if method.trials is not None:
             chosen, trials = method.trials(self.state.memory)
             points = jnp.where(chosen, samplers.stored(trials)(xp.minimum(indices, len(trials) - 1)), points)
@@ -100,11 +102,23 @@ class Proposal:
         rows = xp.where(center, 0, xp.where(backward, indices - count, indices))
         return rows, xp.where(center, 0, xp.where(backward, -1, 1)).astype(self.setup.space.layout.dtype)
 
-    def _point(self, offset: Blocks) -> Blocks:
-        position = blocks.add(self.position, offset)
-        return (
-            position if self.folds is None else jax.tree.map(lambda at, fold: fold.to_point(at), position, self.folds)
+    def _positions(self, indices: Any) -> Blocks:
+        def moved(row: Blocks, sign: Any) -> Blocks:
+            return blocks.add(self.position, blocks.times(blocks.scale(sign, self.scale), row))
+
+        def joined(sides: Array, center: Array) -> Array:
+            centers = jnp.broadcast_to(center, (len(indices) - sides.shape[0] * sides.shape[1], *center.shape))
+            return jnp.concatenate([jax.lax.collapse(sides, 0, 2), centers])
+
+        rows, signs = self.rows_and_signs(indices)
+        if not (isinstance(indices, np.ndarray) and np.array_equal(indices, np.arange(self.setup.num_evals))):
+            return jax.vmap(moved)(self._rows(rows), signs)
+        # For all points at once the rows are broadcast against both signs, which is twice as fast as picking them.
+        every, both = (
+            self._rows(self.directions.every),
+            np.array([1, -1][: 1 + self.setup.method.stencil.mirrored], signs.dtype),
         )
+        return jax.tree.map(joined, jax.vmap(lambda sign: jax.vmap(moved, (0, None))(every, sign))(both), self.position)
 
     @functools.cached_property
     def scale(self) -> Blocks:
@@ -118,16 +132,13 @@ class Proposal:
         return blocks.scale(self.directions.factors, blocks.times(self.unit, radii))
 
     @functools.cached_property
-    def _offsets(self) -> Callable[[Any, Any], Blocks]:
-        """From row indices and their signs, the offsets in real lengths."""
-        method, directions, scale = self.setup.method, self.directions, self.scale
-        rows: Callable[[Any], Blocks] = directions.plain
-        if method.offsets is not None:
-            rows = functools.partial(method.offsets, self.state.memory, directions)
-            if self.setup.chunks.is_whole(self.setup.num_evals):
-                rows = samplers.stored(rows(directions.every))
-        signed = jax.vmap(lambda sign, row: blocks.times(scale, blocks.scale(sign, row)))
-        return lambda indices, signs: signed(signs, rows(indices))
+    def _rows(self) -> Callable[[Any], Blocks]:
+        """From indices, the offsets before `scale`."""
+        method, directions = self.setup.method, self.directions
+        if method.offsets is None:
+            return directions.plain
+        rows = functools.partial(method.offsets, self.state.memory, directions)
+        return samplers.stored(rows(directions.every)) if self.setup.chunks.is_whole(self.setup.num_evals) else rows
 
 
 def folded(setup: Setup, x: Blocks, first_sigma: Blocks, radii: Blocks) -> tuple[Any, Blocks]:

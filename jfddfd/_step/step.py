@@ -23,12 +23,12 @@ from jfddfd._step.state import FDDFDState
 
 
 class Outcome(NamedTuple):
-    """The update, the next state, the step's best sample, and what the method and the objective made of all."""
+    """The update, the next state, the step's best sample, and each sample's merit and row."""
 
     update: Blocks
     state: FDDFDState
     least: Sighting
-    values: Values
+    merits: Array
     rows: Array
 
 
@@ -62,7 +62,7 @@ def learn(proposal: Proposal, rows: Array, goal: Goal, best: Sighting | None) ->
     method, own = setup.method, setup.method.stencil.num_evals
     merits = rows[:, 0] if rows.shape[1] == 1 else merit(rows, method.stencil)
     values, samples = summarize(merits[:own], space.layout.dtype), sighted(rows)
-    least = _sample(proposal, samples, index_of_best(samples))
+    least = _least(proposal, samples, values)
     idle, varied = jnp.where(values.flat, optax.safe_increment(state.idle), 0), state.varied | ~values.flat
     best = None if best is None or method.follow is None else better(least, best)
     seed = proposal.stream.seed(Use.METHOD)
@@ -72,8 +72,8 @@ def learn(proposal: Proposal, rows: Array, goal: Goal, best: Sighting | None) ->
 
     move = method.step(state.memory, evidence)
     shift = blocks.times(proposal.unit, move.displacement)
-    status, memory = _status(proposal, move, shift, values, varied, goal), move.memory
-    shift = jax.tree.map(lambda block: jnp.where(status == int(Status.DIVERGED), 0, block), shift)
+    (status, overflowed), memory = _status(proposal, move, shift, values, varied, goal), move.memory
+    shift = jax.tree.map(lambda block: jnp.where(overflowed, 0, block), shift)
     update, reflected = _folded_back(proposal, shift)
     if space.integers:
         update = _with_better_probe(proposal, merits, update)
@@ -87,15 +87,23 @@ def learn(proposal: Proposal, rows: Array, goal: Goal, best: Sighting | None) ->
     state = state._replace(count=count, sigma=setup.current_sigma(count, memory), least_value=least_value)
     state = state._replace(status=status, idle=idle, varied=varied, reflected=reflected, memory=memory)
     update, state = _within_walls(proposal, update), optax.tree.cast_like(state, proposal.state)
-    return Outcome(jax.tree.map(jnp.negative, update) if setup.ascent else update, state, least, values, rows)
+    return Outcome(jax.tree.map(jnp.negative, update) if setup.ascent else update, state, least, merits, rows)
 
 
-def _sample(proposal: Proposal, samples: Sighting, index: Array) -> Sighting:
+def _least(proposal: Proposal, samples: Sighting, values: Values) -> Sighting:
+    """The step's best sample. `values` knows it, unless there are constraints or probes."""
+    index, least = values.place, Sighting(values.lowest, None, None)
+    if samples.violation is not None or proposal.setup.space.integers:
+        index = index_of_best(samples)
+        least = jax.tree.map(lambda each: each[index], samples)
     point = jax.tree.map(lambda block: block[0], proposal.points(index[None]))
-    return jax.tree.map(lambda each: each[index], samples)._replace(x=proposal.setup.space.layout.rounded(point))
+    return least._replace(x=proposal.setup.space.layout.rounded(point))
 
 
-def _status(proposal: Proposal, move: Move, shift: Blocks, values: Values, varied: Array, goal: Goal) -> Array:
+def _status(
+    proposal: Proposal, move: Move, shift: Blocks, values: Values, varied: Array, goal: Goal
+) -> tuple[Array, Array]:
+    """The status, and whether the shift overflows."""
     info, radius = jnp.finfo(values.least.dtype), proposal.setup.method.radius(move.memory)
     tol, precision = (jnp.asarray(each).astype(radius.dtype) for each in (goal.tol, goal.precision))
 
@@ -106,7 +114,7 @@ def _status(proposal: Proposal, move: Move, shift: Blocks, values: Values, varie
 
     by_block = map(flags, *map(jax.tree.leaves, (proposal.position, proposal.sigma, shift)))
     resolved, wide, overflowed = blocks.maxima(*zip(*by_block, strict=True))
-    return first_true(
+    status = first_true(
         (overflowed, Status.DIVERGED),
         (varied & ~resolved, Status.RESOLUTION),
         (varied & (move.settled | ~(wide | (radius >= tol))), Status.CONVERGED),
@@ -114,6 +122,7 @@ def _status(proposal: Proposal, move: Move, shift: Blocks, values: Values, varie
         (move.settled, Status.NOT_FINITE),
         otherwise=Status.RUNNING,
     )
+    return status, overflowed
 
 
 def _folded_back(proposal: Proposal, shift: Blocks) -> tuple[Blocks, Any]:
