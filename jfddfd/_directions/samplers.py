@@ -174,7 +174,7 @@ def stored(rows: Blocks) -> Rows:
 
     def masked(matrix: Array, index: Array) -> Array:
         chosen = jax.lax.broadcasted_iota(index.dtype, matrix.shape, 0) == index[0]
-        return jnp.sum(jnp.where(chosen, matrix, 0), axis=0, keepdims=True)
+        return jnp.sum(jnp.where(chosen, matrix, 0), axis=0, dtype=matrix.dtype, keepdims=True)
 
     return lambda indices: jax.tree.map(lambda matrix: pick(matrix, indices), rows)
 
