@@ -9,16 +9,17 @@ Without root, use `unshare -rn`.
 """
 
 import argparse
+import itertools
 import math
 import os
 import re
-import socket
 
 os.environ["JAX_PLATFORMS"] = "cpu"
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from common import print_head, print_row
 from jax.experimental import topologies
 from sweeps import evosax_sweep, sphere
@@ -41,6 +42,8 @@ dnn_version_info { major: 9 minor: 8 }
 device_description_str: "NVIDIA A100-SXM4-80GB"
 """
 KERNEL = re.compile(r" (fusion|custom-call|copy|sort|dot|convolution)\(")
+DEFINITION = re.compile(r"%([\w.-]+)(?: =|:) \(?\w+\[([\d,]*)\]")
+PRODUCT = re.compile(r"%([\w.-]+) = [^\n]*? (?:dot|convolution|custom-call(?=[^\n]*gemm|[^\n]*matmul))\(([^)]*)\)")
 
 
 def is_offline():
@@ -83,7 +86,7 @@ def loops(text):
             yield count and int(count[1]), kernels(body), " while(" not in bodies[body]
 
 
-def sweeps(device, kind):
+def sweeps(device, kind, only):
     def ours(dim, **options):
         run = {"restarts": RESTARTS, "tile_size": RESTARTS, "max_steps": STEPS, **options}
         return lambda x: jfddfd.minimize(sphere, x, **run).restarts.x, np.ones(dim, np.float32)
@@ -99,10 +102,9 @@ def sweeps(device, kind):
     }
     print_head(f"{RESTARTS} restarts, d = {DIM}", "kernels a step", "scratch, MB", "loops in a step", "its trip count")
     for name, (function, argument) in runs.items():
-        if not re.search(os.environ.get("ONLY", ""), name):
+        if not re.search(only, name):
             continue
         program = compiled(function, device, argument)
-        open("/tmp/last.hlo", "w").write(program.as_text())
         found = list(loops(program.as_text()))
         count, kernels, innermost = max(found, key=lambda loop: loop[1])
         # The TPU's compiler does not print trip counts.
@@ -111,10 +113,79 @@ def sweeps(device, kind):
         print_row(name, kernels, f"{scratch:.0f}", "no" if innermost else "yes", trips)
 
 
+def mlp(weights, batch):
+    for weight in weights:
+        batch = jnp.tanh(batch.astype(weight.dtype) @ weight)
+    return jnp.mean(batch.astype(jnp.float32) ** 2)
+
+
+def training_step(**options):
+    opt = jfddfd.fd_dfd(sigma=0.01, **options)
+
+    def step(weights, batch):
+        return optax.apply_updates(weights, opt.update(None, opt.init(weights), weights, value_fn=mlp, batch=batch)[0])
+
+    return step
+
+
+def low_rank(device, widths=(384, 512, 640, 768), rows=8, samples=128):
+    """The layers differ in width, so that a product's size says which matrix it belongs to."""
+    shapes = list(itertools.pairwise(widths))
+    arguments = [np.zeros(shape, np.float32) for shape in shapes], np.zeros((rows, widths[0]), np.float32)
+    print_head(
+        f"a training step, {samples} samples", "kernels", "scratch, in models", "products of a matrix with all samples"
+    )
+    for sampler in ("mirrored", "low_rank"):
+        program = compiled(training_step(sampler=sampler, num_samples=samples), device, *arguments)
+        text, found = program.as_text(), []
+        sizes = {name: [int(size) for size in shape.split(",") if size] for name, shape in DEFINITION.findall(text)}
+        for inputs, outputs in shapes:
+            # One operand is as large as one matrix, and the result has every row of every sample.
+            found.append(
+                sum(
+                    math.prod(sizes[name]) >= (samples + 1) * rows * outputs
+                    and inputs * outputs
+                    in [math.prod(sizes.get(each, [])) for each in re.findall(r"%([\w.-]+)", operands)]
+                    for name, operands in PRODUCT.findall(text)
+                )
+            )
+        scratch = program.memory_analysis().temp_size_in_bytes / sum(weight.nbytes for weight in arguments[0])
+        print_row(f"`{sampler}`", len(KERNEL.findall(text[text.index("ENTRY") :])), f"{scratch:.1f}", found)
+
+
+def too_large(chips, layers=10, width=32_768, rows=8):
+    """A bfloat16 model beyond the 16 GB of one chip, sharded by column over four."""
+    mesh = jax.sharding.Mesh(np.reshape(chips, (2, 2)), ("x", "y"))
+    weights = [
+        jax.ShapeDtypeStruct((width, width), jnp.bfloat16, sharding=jax.NamedSharding(mesh, jax.P(None, ("x", "y"))))
+    ] * layers
+    batch = jax.ShapeDtypeStruct((rows, width), jnp.bfloat16, sharding=jax.NamedSharding(mesh, jax.P()))
+    print_head(
+        f"a model of {layers * width**2 * 2 / 1e9:.1f} GB on 2 x 2 chips",
+        "GB of weights a chip",
+        "GB of scratch a chip",
+    )
+    for options in ({"sampler": "low_rank", "num_samples": 128}, {"sampler": "mirrored", "batch_size": 1}):
+        name = ", ".join(f"{name}={value!r}" for name, value in options.items())
+        try:
+            plan = jax.jit(training_step(**options), donate_argnums=0).lower(weights, batch).compile().memory_analysis()
+        except jax.errors.JaxRuntimeError as error:
+            print_row(f"`{name}`", "refused", re.sub(r"\s+", " ", str(error))[:160])
+        else:
+            print_row(f"`{name}`", f"{plan.argument_size_in_bytes / 1e9:.1f}", f"{plan.temp_size_in_bytes / 1e9:.1f}")
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("kind", choices=["cuda", "tpu"])
-    kind = parser.parse_args().kind
-    chips = devices(kind)
+    parser.add_argument("--only", default="", help="a regular expression for the rows, or low_rank, or too_large")
+    options = parser.parse_args()
+    chips = devices(options.kind)
     print(f"Compiled for {chips[0].device_kind} with JAX {jax.__version__}; not run.\n")
-    sweeps(chips[0], kind)
+    sweeps(chips[0], options.kind, options.only)
+    if re.search(options.only, "low_rank"):
+        print()
+        low_rank(chips[0])
+    if re.search(options.only, "too_large") and options.kind == "tpu":
+        print()
+        too_large(chips)

@@ -6,7 +6,20 @@ import pathlib
 import jfddfd
 
 PACKAGE = pathlib.Path(jfddfd.__file__).parent
-LAYERS = ["_checks", "_compile", "_space", "_directions", "_objective", "_methods", "_step", "_run", "_pickles"]
+LAYERS = [
+    "_checks",
+    "_compile",
+    "_jaxprs",
+    "_meshes",
+    "_meshes",
+    "_space",
+    "_directions",
+    "_objective",
+    "_methods",
+    "_step",
+    "_run",
+    "_pickles",
+]
 LAYERS += ["problems", "paper", "plot", "_adapters", "__init__", "__main__"]
 
 

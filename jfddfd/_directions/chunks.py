@@ -1,6 +1,7 @@
 """How the samples of one step are divided into chunks and over devices."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh
 
+from jfddfd import _meshes
 from jfddfd._space import blocks
 
-AXIS = "jfddfd"
 # The numbers in the largest array of all that is evaluated at once: 256 MB in float32 where the device does not
 # tell its memory, or else this share of its bytes.
 _USUAL_NUMBERS, _NUMBERS_PER_BYTE = 2**26, 1 / 64
@@ -21,22 +22,6 @@ _USUAL_NUMBERS, _NUMBERS_PER_BYTE = 2**26, 1 / 64
 def most_numbers() -> int:
     limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
     return _USUAL_NUMBERS if limit is None else int(limit * _NUMBERS_PER_BYTE)
-
-
-def line_of(mesh: Any) -> Mesh | None:
-    """The devices of a mesh or a sequence, as a mesh with one axis."""
-    if mesh is None:
-        return None
-    devices = np.ravel(mesh.devices if isinstance(mesh, Mesh) else np.array(mesh, dtype=object))
-    if not devices.size or not all(isinstance(device, jax.Device) for device in devices):
-        raise TypeError(f"`mesh` must be a jax.sharding.Mesh or a list such as jax.devices(), got {mesh!r}.")
-    return Mesh(devices, (AXIS,), axis_types=(jax.sharding.AxisType.Auto,))
-
-
-def on_each_device(function: Callable[..., Any], mesh: Mesh, gather: PartitionSpec) -> Callable[..., Any]:
-    """Run `function` on each device's slice of its arguments' first axis."""
-    # Jitted, so that arrays which the function closes over are replicated in eager code too.
-    return jax.jit(jax.shard_map(function, mesh=mesh, in_specs=PartitionSpec(AXIS), out_specs=gather, check_vma=False))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,17 +41,15 @@ class Chunks:
 
     def padded(self, count: int) -> int:
         """The rows that are really computed: every device takes an equal number."""
-        return count if self.mesh is None else count + -count % self.mesh.size
+        return count + -count % _meshes.own_size(self.mesh)
 
     def map(self, function: Callable[[Array], Array], count: int) -> Array:
         """Concatenate `function(indices)` over chunks of range(count)."""
+        here = functools.partial(self._map_here, function)
         if self.mesh is None:
-            return self._map_here(function, self._indices(count))
-
-        def gathered(indices: Array) -> Array:
-            return jax.lax.all_gather(self._map_here(function, indices), AXIS, tiled=True)
-
-        return on_each_device(gathered, self.mesh, PartitionSpec())(self._indices(count))[:count]
+            return here(self._indices(count))
+        gather = functools.partial(jax.lax.all_gather, tiled=True)
+        return _meshes.on_each_device(here, self.mesh, self._indices(count), join=gather)[:count]
 
     def weighted_sum(self, function: Callable[[Array, Array], Any], weights: Array) -> Any:
         """Sum `function(indices, weights[indices])` over chunks; it is linear in the weights."""
@@ -74,13 +57,12 @@ class Chunks:
         if self.mesh is None:
             return self._sum_here(function, self._indices(count), weights)
 
-        def reduced(indices: Array) -> Any:
-            # Each device slices its own weights. Passed in sharded, all that leads to them would be sharded too.
-            share = jax.lax.dynamic_slice_in_dim(weights, jax.lax.axis_index(AXIS) * len(indices), len(indices))
-            return jax.lax.psum(self._sum_here(function, indices, share), AXIS)
+        def here(places: Array) -> Any:
+            # Each device picks its own weights. Passed in sharded, all that leads to them would be sharded too.
+            indices = jnp.minimum(places, count - 1)
+            return self._sum_here(function, indices, jnp.where(places < count, weights[indices], 0))
 
-        weights = jnp.pad(weights, (0, self.padded(count) - count))
-        return on_each_device(reduced, self.mesh, PartitionSpec())(self._indices(count))
+        return _meshes.on_each_device(here, self.mesh, np.arange(self.padded(count), dtype=np.int32), join=jax.lax.psum)
 
     def _indices(self, count: int) -> Any:
         return np.minimum(np.arange(self.padded(count), dtype=np.int32), count - 1)
@@ -108,5 +90,7 @@ class Chunks:
         if len(rest):
             start = part(rest, rest_share)
         else:
-            start = jax.tree.map(jnp.zeros_like, jax.eval_shape(part, chunks[0], shares[0]))
+            shapes = jax.eval_shape(part, chunks[0], shares[0])
+            start = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+            start = _meshes.varying(start, _meshes.varying_axes((shapes, weights)))
         return jax.lax.scan(lambda total, chunk: (blocks.add(total, part(*chunk)), None), start, (chunks, shares))[0]

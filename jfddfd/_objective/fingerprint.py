@@ -5,12 +5,14 @@ A function's identity cannot tell: its closure or its object may have changed, a
 
 import hashlib
 import weakref
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend import core
+
+from jfddfd._jaxprs import equations, inner_jaxprs, opened
 
 # Rules for derivatives. Each trace makes new ones, and nothing here is differentiated.
 _UNUSED = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "policy"})
@@ -77,24 +79,6 @@ def _of_jaxpr(closed: Any) -> Hashable:
         lines.append((eqn.primitive, tuple(map(read, eqn.invars)), params))
         numbers.update((var, (len(lines), place)) for place, var in enumerate(eqn.outvars))  # type: ignore[misc]
     return *lines, tuple(map(read, jaxpr.outvars))
-
-
-def opened(jaxpr: Any) -> Any:
-    """Without its constants, where JAX has two types for that."""
-    return jaxpr if isinstance(jaxpr, core.Jaxpr) else jaxpr.jaxpr
-
-
-def inner_jaxprs(eqn: Any) -> Iterator[Any]:
-    for value in eqn.params.values():
-        yield from (each for each in (value if isinstance(value, tuple) else [value]) if hasattr(each, "eqns"))
-
-
-def equations(jaxpr: Any) -> Iterator[Any]:
-    """At every depth."""
-    for eqn in jaxpr.eqns:
-        yield eqn
-        for inner in inner_jaxprs(eqn):
-            yield from equations(inner)
 
 
 def summary(jaxpr: Any) -> list[Any]:

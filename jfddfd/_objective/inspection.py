@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax.extend import core
 
-from jfddfd._objective.fingerprint import equations, inner_jaxprs, opened
+from jfddfd._jaxprs import equations, inner_jaxprs, opened
 from jfddfd._objective.tracing import Traced
 
 # All that JAX does to an index that is known in advance.

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfddfd import _checks
+from jfddfd import _checks, _meshes
 from jfddfd._objective import calling, inspection, narrowing
 from jfddfd._objective.callback import on_host
 from jfddfd._objective.constraints import Constraints
@@ -27,7 +27,7 @@ KEY = jax.ShapeDtypeStruct((2,), np.uint32)
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """The user's side of one call."""
+    """The user's side of one call. Inside `jax.shard_map`, the run differs along `axes`."""
 
     fun: Callable[..., Any]
     args: tuple[Any, ...]
@@ -36,6 +36,7 @@ class Problem:
     constraints: Constraints | None
     maximize: bool
     has_aux: bool
+    axes: frozenset[Any]
 
     @property
     def takes_key(self) -> bool:
@@ -53,8 +54,13 @@ class Problem:
         def whole(given: Any, moving: list[Array], *more: Any) -> Any:
             return function(self.layout.place(moving, skeleton.fill(given[0])), given[1], *more)
 
+        arguments: Any = (moving, *more)
+        if self.axes:
+            arguments = _meshes.varying(
+                jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), arguments), self.axes
+            )
         with calling.advice_if_untraceable():
-            return trace(whole, (moving, *more), (fixed, args))
+            return trace(whole, arguments, (fixed, args))
 
     def aux(self, x: Any, key: Any) -> Any:
         if isinstance(self.fun, HostObjective):
@@ -79,6 +85,8 @@ def in_jax(problem: Problem) -> Traced:
 
     narrowing.check("args", problem.args)
     objective = problem.traced(row, KEY, jax.ShapeDtypeStruct((), bool), args=problem.args)
+    if (axes := _meshes.varying_axes(objective.code.jaxpr.outvars[0].aval)) - problem.axes:
+        return in_jax(dataclasses.replace(problem, axes=axes | problem.axes))
     objects = {f"args[{index}]": arg for index, arg in enumerate(problem.args) if not split(arg)[1]}
     narrowing.check_captured(problem.fun, objects, objective.data)
     inspection.check_indices(objective)

@@ -13,7 +13,9 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jfddfd._objective.fingerprint import equations, fingerprint, opened
+from jfddfd import _meshes
+from jfddfd._jaxprs import equations, opened, without_mesh
+from jfddfd._objective.fingerprint import fingerprint
 from jfddfd._space.leaves import split
 
 
@@ -47,8 +49,11 @@ class Traced:
 
     def __call__(self, *arguments: Any) -> Any:
         scalars = [vector[index] for vector in self.scalars for index in range(len(vector))]
-        outputs = jax.core.eval_jaxpr(self.code.jaxpr, [], *self.data, *scalars, *jax.tree.leaves(arguments))
-        return self.code.outputs.unflatten(outputs)
+        operands = [*self.data, *scalars, *jax.tree.leaves(arguments)]
+        axes = (_meshes.varying_axes(var.aval) for var in self.code.jaxpr.invars)
+        return self.code.outputs.unflatten(
+            jax.core.eval_jaxpr(self.code.jaxpr, [], *map(_meshes.varying, operands, axes))
+        )
 
     @property
     def num_constants(self) -> int:
@@ -62,6 +67,7 @@ def trace(function: Callable[..., Any], arguments: Sequence[Any], given: Any = (
     closed, shapes = jax.make_jaxpr(lambda data, *rest: function(skeleton.fill(data), *rest), return_shape=True)(
         data, *arguments
     )
+    closed = without_mesh(closed)
     jaxpr, consts, eqns = opened(closed), {}, []  # type: ignore[var-annotated]
     outvars = _inline(closed, jaxpr.invars, consts, eqns)
     eqns, scalars = _without_floats(eqns, set(jaxpr.invars[len(data) :]))

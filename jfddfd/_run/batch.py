@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jfddfd import _meshes
 from jfddfd._methods.values import index_of_best
 from jfddfd._run import history as histories
 from jfddfd._run import loop, restart
@@ -61,7 +62,7 @@ def packed_with(program: Program, inputs: Inputs, packed: Packed, history: Histo
             rows = int(np.clip(affordable, _LEAST_HISTORY_ROWS, _HISTORY_ROWS)) + 1
         # The buffer's rows are odd in number, and reading it adds one.
         history = histories.start(first, rows - 1 - rows % 2)
-    return program.placed(Batch(packed, history))
+    return program.placed(_meshes.varying(Batch(packed, history), _meshes.varying_axes(packed)))
 
 
 def glance(program: Program, inputs: Inputs, batch: Batch, last_step: Array) -> Progress:

@@ -13,9 +13,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.sharding import PartitionSpec
 
-from jfddfd._directions.chunks import AXIS, on_each_device
+from jfddfd import _meshes
 from jfddfd._run import history as histories
 from jfddfd._run import restart
 from jfddfd._run.history import History
@@ -64,11 +63,11 @@ class _Loop:
         mesh, count = self.program.mesh, len(last_step)
         if mesh is None:
             return self._rounds(inputs, until, batch, last_step)
-        if padding := -count % mesh.size:
+        if padding := -count % self.program.num_devices:
             batch = jax.tree.map(lambda leaf: jnp.concatenate([leaf, jnp.repeat(leaf[:1], padding, axis=0)]), batch)
             last_step = jnp.pad(last_step, (0, padding))
-        local = on_each_device(functools.partial(self._rounds, inputs, until), mesh, PartitionSpec(AXIS))
-        return jax.tree.map(lambda leaf: leaf[:count], local(batch, last_step))
+        batch = _meshes.on_each_device(functools.partial(self._rounds, inputs, until), mesh, batch, last_step)
+        return jax.tree.map(lambda leaf: leaf[:count], batch)
 
     def _rounds(self, inputs: Inputs, until: Array, batch: Batch, last_step: Array) -> Batch:
         # Two steps of a round must not land on one row of the history.
@@ -146,6 +145,7 @@ class _Loop:
             shapes = jax.eval_shape(lambda tile: (running(tile), row(self.program, inputs, tile)), tile)
             log = jax.tree.map(lambda field: jnp.zeros((log_rows, *field.shape), field.dtype), shapes)
         carry = (tile if self.block == 1 else _Loose(tile.unpack()), jnp.zeros((), jnp.int32), log)
+        carry = _meshes.varying(carry, _meshes.varying_axes(tile))
         new, _, log = jax.lax.while_loop(
             lambda carry: (carry[1] < steps) & jnp.any(running(carry[0])),
             one_step if self.block == 1 else one_block,

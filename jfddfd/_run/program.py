@@ -11,7 +11,8 @@ import numpy as np
 import optax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jfddfd._directions.chunks import AXIS, Chunks
+from jfddfd import _meshes
+from jfddfd._directions.chunks import Chunks
 from jfddfd._objective.tracing import Traced
 from jfddfd._run import sizing
 from jfddfd._space.layout import Layout
@@ -107,7 +108,7 @@ class Program:
 
     @property
     def num_devices(self) -> int:
-        return 1 if self.mesh is None else self.mesh.size
+        return _meshes.own_size(self.mesh)
 
     @property
     def restarts_here(self) -> int:
@@ -159,5 +160,6 @@ class Program:
         """The same placement after every call, so that the next one does not compile again."""
         if self.mesh is None:
             return batch
-        spec = PartitionSpec() if self.restarts % self.mesh.size else PartitionSpec(AXIS)
-        return jax.lax.with_sharding_constraint(batch, NamedSharding(self.mesh, spec))
+        mesh = _meshes.in_context(self.mesh)
+        spec = PartitionSpec() if self.restarts % self.num_devices else PartitionSpec(_meshes.own_axes(mesh))
+        return jax.lax.with_sharding_constraint(batch, NamedSharding(mesh, spec))

@@ -54,15 +54,17 @@ class Watch:
     def seconds(self) -> float:
         return time.perf_counter() - self.started
 
-    def in_use(self) -> list[str]:
-        names = ("callback", "time_limit", "checkpoint")
-        return ["progress"] * self.progress + [name for name in names if getattr(self, name) is not None]
+    def check_unused(self) -> None:
+        """Inside a caller's program there are no pauses."""
+        names = [name for name in ("callback", "time_limit", "checkpoint") if getattr(self, name) is not None]
+        if names := ["progress"] * self.progress + names:
+            raise ValueError(f"`{names[0]}` needs Python between steps. Call minimize outside jax.jit and vmap.")
 
     def drive(
         self,
-        advance: Callable[[Batch, int], tuple[Batch, int]],
+        advance: Callable[[Batch, int], tuple[Batch, Any]],
         glance: Callable[[Batch], Progress],
-        save: Callable[[Batch], None],
+        save: Callable[[Checkpoint, Batch], None],
         batch: Batch,
         last_step: Array,
         distributed: bool,
@@ -76,17 +78,18 @@ class Watch:
                     if self.callback_every:
                         until = min(until, clock + self.callback_every - clock % self.callback_every)
                     before, taken = self.seconds, until - clock
-                    batch, clock = advance(batch, until)
+                    batch, due = advance(batch, until)
+                    clock = int(due)
                     steps = self._next_steps(taken, self.seconds - before)
                     stopped = self._pause(functools.partial(glance, batch), bar, until)
                     saving = self.checkpoint is not None and self.checkpoint.is_due()
                     steps, stopped, saving = _agree(steps, stopped, saving) if distributed else (steps, stopped, saving)
                     if self.checkpoint is not None and (saving or clock == NEVER or stopped != Status.RUNNING):
-                        save(batch)
+                        save(self.checkpoint, batch)
             except BaseException:
                 # Ctrl-C or a failure must not lose the steps so far. One process alone cannot save for all.
                 if self.checkpoint is not None and not distributed:
-                    save(batch)
+                    save(self.checkpoint, batch)
                 raise
         return batch, stopped
 

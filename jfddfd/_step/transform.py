@@ -6,26 +6,25 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
-from jfddfd import _checks, _compile
+from jfddfd import _checks, _compile, _meshes
 from jfddfd._directions import random
-from jfddfd._directions.chunks import Chunks, line_of
+from jfddfd._directions.chunks import Chunks
 from jfddfd._methods.method import Method
 from jfddfd._methods.values import Sighting, better
 from jfddfd._objective import calling, inspection, narrowing
-from jfddfd._objective.problem import KEY
 from jfddfd._objective.tracing import trace
 from jfddfd._space import bounds as reading
-from jfddfd._space.layout import Layout
+from jfddfd._space.layout import MOST_JOINED, Layout
 from jfddfd._space.leaves import as_floats, is_number_list, warn_of_integers, with_arrays, zeros_like
 from jfddfd._space.space import Space, radii
 from jfddfd._step import upgrade
 from jfddfd._step.chain import Delegated
 from jfddfd._step.optimizer import Optimizer, Setup
 from jfddfd._step.proposal import Proposal
-from jfddfd._step.sharding import keep_sharding
 from jfddfd._step.state import FDDFDState, PairedState, WithBest
 from jfddfd._step.step import step
 
@@ -50,7 +49,7 @@ def transformation(
         _checks.function("value_fn", value_fn)
     if bounds is not None:
         reading.check(bounds)
-    chunks = Chunks(_checks.optional_count("batch_size", batch_size), line_of(mesh))
+    chunks = Chunks(_checks.optional_count("batch_size", batch_size), _meshes.read(mesh))
     optimizer, own_value_fn = Optimizer(method, sigma, key, mask, bounds, integrality, chunks, ascent), value_fn
 
     def update(
@@ -68,7 +67,7 @@ def transformation(
             )
         _checks.function("value_fn", value_fn)
         named = calling.named_arguments(value_fn, extra_args)
-        return keep_sharding(functools.partial(_update, optimizer, value_fn, named=named), state, params)
+        return _update(optimizer, value_fn, state, params, named)
 
     return optax.GradientTransformationExtraArgs(functools.partial(_init, optimizer), update)
 
@@ -88,8 +87,22 @@ def _init(optimizer: Optimizer, params: Any) -> FDDFDState:
         reading.check_inside("params", layout.select(params), box, layout)
     if layout.size:
         jax.eval_shape(lambda: radii(optimizer.setup(space).sigma_at(0), layout))
-    state = _first_state(optimizer, space, params)
+    state = _sharded(_first_state(optimizer, space, params), layout.select(params))
     return PairedState(*state) if paired else state
+
+
+def _sharded(state: FDDFDState, leaves: list[Any]) -> FDDFDState:
+    """Each block of the state is sharded like a large leaf of its shape."""
+    large = {leaf.shape: leaf for leaf in leaves if isinstance(leaf, jax.Array) and leaf.size > MOST_JOINED}
+    explicit = _meshes.explicit_mesh(leaves)
+
+    def placed(block: Array) -> Array:
+        like = large.get(block.shape)
+        if like is None or not _checks.is_traced((like, block)):
+            return _meshes.sharded_like(like, block)
+        return _meshes.with_explicit_axes(block, explicit, like)
+
+    return jax.tree.map(placed, state)
 
 
 def _first_state(optimizer: Optimizer, space: Space, params: Any) -> FDDFDState:
@@ -130,32 +143,41 @@ def own_step(
 
 
 def _update(
-    optimizer: Optimizer, value_fn: Callable[..., Any], state: FDDFDState, params: Any, named: dict[str, Any]
+    optimizer: Optimizer, value_fn: Callable[..., Any], state: Any, params: Any, named: dict[str, Any]
 ) -> tuple[Any, FDDFDState]:
-    needs_key = "key" not in named and calling.takes_key(value_fn)
+    layout, needs_key = Layout.of(params, optimizer.mask), "key" not in named and calling.takes_key(value_fn)
 
-    def objective(params: Any, key: Array) -> Array:
+    def direct(_: Any, leaves: list[Array], key: Array) -> Array:
         keys = {"key": jax.random.wrap_key_data(key, impl="threefry2x32")} if needs_key else {}
-        return calling.as_value(value_fn(params, **named, **keys))[None]
+        return calling.as_value(value_fn(layout.place(leaves, params), **named, **keys))[None]
 
-    setup, state = own_setup(optimizer, state, params)
-    layout, needs = setup.space.layout, 0
-    moving = list(map(jnp.asarray, layout.select(params)))
+    moving = _meshes.varying(list(map(jnp.asarray, layout.select(params))), _meshes.varying_axes(state))
     with calling.advice_if_untraceable():
         try:
-            traced = trace(lambda _, leaves, key: objective(layout.place(leaves, params), key), (moving, KEY))
+            objective: Any = trace(
+                direct, (moving, _meshes.varying(np.zeros(2, np.uint32), _meshes.varying_axes(state)))
+            )
         except calling.NOT_TRACEABLE:
             # Outside jit the objective may branch on its other arguments, which only a trace hides from it.
             if not _compile.is_concrete(params):
                 raise
-            function: Callable[[Any, Array], Array] = objective
+            objective, numbers = jax.tree_util.Partial(direct, None), layout.size
         else:
-            inspection.check_indices(traced)
-            narrowing.check_captured(value_fn, named, traced.data)
-            needs = inspection.numbers_per_sample(traced)
+            inspection.check_indices(objective)
+            narrowing.check_captured(value_fn, named, objective.data)
+            numbers = max(layout.size, inspection.numbers_per_sample(objective))
 
-            def function(tree: Any, key: Array) -> Array:
-                return traced(layout.select(tree), key)
-
-        setup = setup.fitting(max(needs, layout.size))
-        return own_step(setup, state, params, lambda proposal: proposal.evaluate(function))
+        explicit = _meshes.explicit_mesh((objective, state, params))
+        with _meshes.automatic_axes((objective, state, params)) as (objective, own_state, own_params):
+            setup, own_state = own_setup(optimizer, own_state, own_params)
+            updates, own_state = own_step(
+                setup.fitting(numbers),
+                own_state,
+                own_params,
+                lambda proposal: proposal.evaluate(lambda tree, key: objective(layout.select(tree), key)),
+            )
+            updates = jax.tree.map(_meshes.sharded_like, own_params, updates)
+    if explicit is None:
+        return updates, own_state
+    updates = jax.tree.map(lambda param, update: _meshes.with_explicit_axes(update, explicit, param), params, updates)
+    return updates, jax.tree.map(lambda old, new: _meshes.with_explicit_axes(new, explicit, old), state, own_state)

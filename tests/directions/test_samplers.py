@@ -95,3 +95,19 @@ def test_odd_sample_counts_round_up_only_when_mirrored(sampler, asked, evaluated
     candidates = jfddfd.ask(opt, opt.init(x), x)
     assert len(candidates) == evaluated
     np.testing.assert_array_equal(candidates[-1], x)
+
+
+def test_no_two_coordinates_of_a_huge_leaf_share_a_stream():
+    # XLA computes only the slices. Rows 0 and 2 are 2^32 numbers apart.
+    words = jax.jit(lambda seed: random.bits(seed, 3, 2**15, 2**16)[:, 0, :100])(
+        random.Seed(jnp.uint32(1), jnp.uint32(2))
+    )
+    assert len(np.unique(words)) == 300
+
+
+def test_accelerators_compute_the_windows_that_a_cpu_copies():
+    starts = np.array([[0], [2**14 - 3]], np.uint32)
+    computed = random._cycle(jnp.asarray(starts + np.arange(50, dtype=np.uint32)))
+    np.testing.assert_allclose(random.windows(jnp.asarray(starts), 50, jnp.float32), computed, rtol=1e-5)
+    cycle = random.windows(jnp.zeros((1, 1), jnp.uint32), 2**14, jnp.float32)[0]
+    np.testing.assert_allclose(np.sort(cycle), scipy.stats.norm.ppf((np.arange(2**14) + 0.5) / 2**14), rtol=1e-4)

@@ -79,34 +79,44 @@ def test_sharded_parameters_stay_sharded(name, axis_type):
 
 
 WORKER = """
-import json, sys
+import json, os, signal, sys
 import jax, numpy as np
-address, index, folder = sys.argv[1:]
+address, index, folder, fate = sys.argv[1:]
 jax.distributed.initialize(address, 2, int(index), coordinator_bind_address=address)
 import jfddfd
 run = dict(fun=jfddfd.problems.sphere, x0=np.ones(40, np.float32), optimizer=jfddfd.fd_dfd(), mesh=jax.devices())
-jfddfd.minimize(**run, restarts=3, max_steps=10, checkpoint=folder)
-results = [jfddfd.minimize(**run, restarts=3, max_steps=40, checkpoint=folder)]
+seen = []
+def watch(progress):
+    seen.append(progress.nit)
+    if fate == "killed" and progress.nit == 20:
+        os.kill(os.getpid(), signal.SIGKILL)
+saving = dict(checkpoint=folder, checkpoint_every=0, callback=watch, callback_every=10)
+results = [jfddfd.minimize(**run, restarts=3, max_steps=40, **saving)]
+assert seen == [20, 30, 40], seen
 results.append(jfddfd.minimize(**run, spread="samples", max_steps=40))
 print(json.dumps([np.asarray(result.restarts.x).tolist() for result in results]))
 """
 
 
-def test_two_processes_match_one_device(tmp_path):
+def two_processes(folder, fate):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{free.getsockname()[1]}"
     environment = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
     environment["JAX_NUM_CPU_DEVICES"] = "1"
-    commands = [[sys.executable, "-c", WORKER, address, index, tmp_path] for index in "01"]
+    commands = [[sys.executable, "-c", WORKER, address, index, folder, fate] for index in "01"]
     workers = [subprocess.Popen(command, stdout=subprocess.PIPE, env=environment) for command in commands]
     try:
-        outputs = [worker.communicate(timeout=300)[0] for worker in workers]
+        return [(worker.communicate(timeout=300)[0], worker.returncode) for worker in workers]
     finally:
         for worker in workers:
             worker.kill()
+
+
+def test_two_processes_that_were_killed_resume_to_the_result_of_one_device(tmp_path):
+    assert -9 in [code for _, code in two_processes(tmp_path, "killed")]
     alone = minimize(jfddfd.problems.sphere, X + 1, optimizer=FD_DFD, restarts=3, max_steps=40).restarts.x
-    for output in outputs:
+    for output, _ in two_processes(tmp_path, "spared"):
         restarts, samples = json.loads(output.splitlines()[-1])
         np.testing.assert_allclose(restarts, alone, atol=1e-4)
         np.testing.assert_allclose(samples, alone[:1], atol=1e-4)
