@@ -128,27 +128,27 @@ def training_step(**options):
     return step
 
 
+def rows_met(text, inputs, outputs):
+    """For each product that has the unshifted matrix as an operand, the rows of its result."""
+    sizes = {name: math.prod(map(int, filter(None, shape.split(",")))) for name, shape in DEFINITION.findall(text)}
+    products = ((name, re.findall(r"%([\w.-]+)", operands)) for name, operands in PRODUCT.findall(text))
+    return [sizes[name] // outputs for name, operands in products if inputs * outputs in map(sizes.get, operands)]
+
+
 def low_rank(device, widths=(384, 512, 640, 768), rows=8, samples=128):
     """The layers differ in width, so that a product's size says which matrix it belongs to."""
     shapes = list(itertools.pairwise(widths))
     arguments = [np.zeros(shape, np.float32) for shape in shapes], np.zeros((rows, widths[0]), np.float32)
     print_head(
-        f"a training step, {samples} samples", "kernels", "scratch, in models", "products of a matrix with all samples"
+        f"a training step, {samples} samples of {rows} rows",
+        "kernels",
+        "scratch, in models",
+        "rows in each matrix's products",
     )
     for sampler in ("mirrored", "low_rank"):
         program = compiled(training_step(sampler=sampler, num_samples=samples), device, *arguments)
-        text, found = program.as_text(), []
-        sizes = {name: [int(size) for size in shape.split(",") if size] for name, shape in DEFINITION.findall(text)}
-        for inputs, outputs in shapes:
-            # One operand is as large as one matrix, and the result has every row of every sample.
-            found.append(
-                sum(
-                    math.prod(sizes[name]) >= (samples + 1) * rows * outputs
-                    and inputs * outputs
-                    in [math.prod(sizes.get(each, [])) for each in re.findall(r"%([\w.-]+)", operands)]
-                    for name, operands in PRODUCT.findall(text)
-                )
-            )
+        text = program.as_text()
+        found = [rows_met(text, *shape) for shape in shapes]
         scratch = program.memory_analysis().temp_size_in_bytes / sum(weight.nbytes for weight in arguments[0])
         print_row(f"`{sampler}`", len(KERNEL.findall(text[text.index("ENTRY") :])), f"{scratch:.1f}", found)
 

@@ -229,6 +229,6 @@ def _orthogonal(plain: Rows, count: int, dim: int) -> Array:
 def _of_equal_length(plain: Rows, dim: int) -> Rows:
     def normalized(row: Blocks) -> Blocks:
         (square,) = blocks.sums(blocks.times(row, row))
-        return blocks.scale(jnp.sqrt(dim / jnp.where(square > 0, square, 1)), row)
+        return blocks.scale(jnp.sqrt(float(dim) / jnp.where(square > 0, square, 1)), row)
 
     return lambda indices: jax.vmap(normalized)(plain(indices))

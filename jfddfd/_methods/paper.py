@@ -58,7 +58,7 @@ def default_decay(dim: int, num_samples: int, learning_rate: Array) -> Array:
     On a quadratic, m-hat is about d times the rise along one coordinate, so a step removes the share
     2 alpha / d of the error. In few dimensions, or with few samples, noise sets the pace instead.
     """
-    relaxation = 2 * jnp.minimum(learning_rate, 1) / (dim + 10) * min(1.0, math.sqrt(num_samples / 20))
+    relaxation = 2 * jnp.minimum(learning_rate, 1) / (dim + 10.0) * min(1.0, math.sqrt(num_samples / 20))
     return jnp.exp(-_ANNEALING * relaxation)
 
 

@@ -127,7 +127,8 @@ for sampler, axis_type in (("mirrored", AxisType.Auto), ("low_rank", AxisType.Ex
         updates = jax.device_get(compiled(*arguments))
     assert not re.search(r"f32\\[(\\d+,)?(72,96|96,72)\\]", compiled.as_text().split("\\n", 1)[1])
     assert re.search(r"f32\\[(11,3,48|33,48|3,11,48)\\]", compiled.as_text())
-    chex.assert_trees_all_close(updates, updater(jfddfd.fd_dfd(sigma=0.1, sampler=sampler))(WEIGHTS, BATCH), rtol=0, atol=1e-4)
+    alone = updater(jfddfd.fd_dfd(sigma=0.1, sampler=sampler))(WEIGHTS, BATCH)
+    chex.assert_trees_all_close(updates, alone, rtol=0, atol=1e-4)
 """
 
 
