@@ -62,11 +62,17 @@ def test_a_step_upgrades_an_unpickled_state_by_itself():
 
 
 def test_one_vector_is_cut_into_blocks():
-    opt, stored = jfddfd.adaptive_fd_dfd(bounds=(-0.5, 2)), unpacked("large_tree")
+    opt, stored = jfddfd.adaptive_fd_dfd(bounds=(-0.5, 2), metric="diagonal"), unpacked("large_tree")
     state = jfddfd.upgrade(opt, stored["state"], stored["x"])
     np.testing.assert_array_equal(state.reflected[1].ravel(), stored["state"]["reflected"][:-3])
     np.testing.assert_array_equal(state.reflected[0], stored["state"]["reflected"][-3:])
     assert bowl(train(opt, bowl, stored["x"], 300, state)[0]) < 0.8 * bowl(stored["x"])
+
+
+def test_a_stored_network_goes_on_with_the_method_for_noise():
+    opt, stored = jfddfd.adaptive_fd_dfd(bounds=(-0.5, 2)), unpacked("large_tree")
+    state = jfddfd.upgrade(opt, stored["state"], stored["x"])
+    assert bowl(train(opt, bowl, stored["x"], 300, state)[0]) < 0.85 * bowl(stored["x"])
 
 
 def test_a_state_of_another_optimizer_or_shape_is_refused():

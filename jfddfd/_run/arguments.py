@@ -10,6 +10,7 @@ import numpy as np
 import optax
 
 from jfddfd import _checks
+from jfddfd._methods import networks
 from jfddfd._methods.adaptive.scales import first_sigma
 from jfddfd._methods.status import Status
 from jfddfd._run.program import NEVER, Program
@@ -21,7 +22,7 @@ from jfddfd._space.space import Space, radii, read_integrality
 from jfddfd._step.chain import Found, survey
 from jfddfd._step.default import adaptive_fd_dfd
 
-# The most samples a step of the default optimizer under noise. More steps meet more minibatches or episodes.
+# The most samples a step of the default optimizer on a small noisy problem. More steps meet more minibatches.
 _NOISY_SAMPLES = 20
 # The default budget of one restart: this many evaluations for each coordinate, within these limits.
 _EVALS_PER_COORDINATE, _LEAST_EVALS, _MOST_EVALS = 20_000, 100_000, 10_000_000
@@ -100,9 +101,16 @@ def search_space(
 
 def family(optimizer: Any, sigma: Any, x0: Any, box: reading.Limits, layout: Layout, noisy: bool) -> Family:
     if optimizer is None:
-        first = first_sigma(x0, box, layout) if sigma is None else _given_sigma(with_arrays(sigma), layout)
-        num_samples = _NOISY_SAMPLES if noisy and 2 * layout.size > _NOISY_SAMPLES else None
-        build = functools.partial(adaptive_fd_dfd, num_samples=num_samples)
+        large = noisy and networks.needs_training(layout, noisy)
+        guess = _sigma_from_leaves if large else first_sigma
+        first = guess(x0, box, layout) if sigma is None else _given_sigma(with_arrays(sigma), layout)
+        num_samples = _NOISY_SAMPLES if noisy and not large and 2 * layout.size > _NOISY_SAMPLES else None
+        # Bounds, or a radius for each entry, would have every sample's matrices formed after all.
+        low_rank = (
+            large and networks.low_rank_pays(layout) and not box and not any(map(np.ndim, jax.tree.leaves(first)))
+        )
+        sampler = "low_rank" if low_rank else "mirrored"
+        build = functools.partial(adaptive_fd_dfd, num_samples=num_samples, sampler=sampler)
         return Family(lambda settings: build(**settings), {"sigma": jax.tree.map(lambda leaf: leaf[None], first)})
     if sigma is not None:
         raise ValueError("`sigma` serves the default optimizer only. Give it to your `optimizer` instead.")
@@ -125,6 +133,13 @@ def survey_of(family: Family, settings: dict[str, Any], layout: Layout) -> tuple
     if not all(each.layout.size for each in found):
         raise ValueError("`optimizer` has nothing to optimize: its `mask` must let some float of `x0` move.")
     return found, key
+
+
+def _sigma_from_leaves(x0: Any, box: reading.Limits, layout: Layout) -> Any:
+    """A leaf with bounds takes its radius from them, as in a small problem."""
+    own = networks.leaf_radii(x0, layout)
+    bounded = layout.entries("sigma", first_sigma(x0, box, layout)) if box else own
+    return layout.place([b if slot.path in box else a for slot, a, b in zip(layout.slots, own, bounded, strict=True)])
 
 
 def _given_sigma(sigma: Any, layout: Layout) -> Any:

@@ -10,17 +10,30 @@ from jax.typing import ArrayLike
 from jfddfd import _checks
 from jfddfd._directions.samplers import SAMPLERS
 from jfddfd._methods.adaptive.method import FEWEST_SAMPLES, METRICS, adaptive_method
+from jfddfd._methods.method import Context, Method
+from jfddfd._methods.networks import needs_training
+from jfddfd._methods.noisy import noisy_method
+from jfddfd._objective.calling import takes_key
+from jfddfd._step.optimizers import checked_rank
 from jfddfd._step.transform import transformation
 
 
+class _Default(float):
+    """A number that the user did not choose. With None instead, `optax.inject_hyperparams` would drop it."""
+
+
+_NO_SIGMA = _Default(1.0)
+
+
 def adaptive_fd_dfd(
-    sigma: Any = 1.0,
+    sigma: Any = _NO_SIGMA,
     num_samples: int | None = None,
     *,
     key: ArrayLike = 0,
     metric: str = "auto",
     attempts: bool | None = None,
     sampler: str = "mirrored",
+    rank: int | None = None,
     value_fn: Callable[..., Any] | None = None,
     batch_size: int | None = None,
     mask: Any = None,
@@ -33,16 +46,22 @@ def adaptive_fd_dfd(
     This is the default optimizer of `minimize`, which also follows a failed attempt with a wider or a more
     careful one. The keywords not listed are those of `fd_dfd`.
 
+    Networks and large noisy problems get a method that ranks its samples and averages over many steps
+    (docs/noise.md). Your own loop gets it with `sampler="low_rank"`, and for a network: a tree of several leaves, one
+    a matrix, with more than 128 numbers. If `value_fn` is given here and takes a `key`, it also serves networks from
+    33 numbers on, and any parameters from 129 on. Naming a `metric`, or `attempts=True`, declines it.
+
     Args:
         sigma: A rough distance from the start to the answer along each coordinate: a number or a pytree
-            like the parameters. The first steps widen it if the samples show no bowl.
+            like the parameters. The first steps widen it if the samples show no bowl. If none is given, the
+            method for noise takes each leaf's from its values.
         num_samples: Samples a step, at least 5; an odd number is rounded up. The iterate is evaluated too.
-            By default 2 d, but at least 10, for up to 128 dimensions, and 32 beyond.
+            By default 2 d, but at least 10, for up to 128 dimensions, and 32 beyond. The method for noise takes 24.
         metric: "full" learns correlations, at d^2 memory and d^2 time a sample. "diagonal" learns only
             each coordinate's scale, at a cost linear in d. "auto" is "full" for up to 128 dimensions.
         attempts: Whether a search that has ended is followed by others. By default only `minimize` does that.
             With True, `optax.tree.get(state, "best")` is the best point so far, and "best_value" its value.
-        sampler: The source of the directions, as for `fd_dfd`. They are always made orthogonal and used in
+        sampler: The source of the directions, as for `fd_dfd`. The method decides whether they come in
             opposite pairs, so "gaussian" is the same as "mirrored".
 
     Examples:
@@ -60,5 +79,25 @@ def adaptive_fd_dfd(
     _checks.choice("metric", metric, METRICS)
     _checks.choice("attempts", attempts, (None, True, False))
     num_samples = _checks.optional_count("num_samples", num_samples, FEWEST_SAMPLES)
-    method = functools.partial(adaptive_method, num_samples, metric, sampler, attempts)
+    keyed, measure = callable(value_fn) and takes_key(value_fn), sigma is _NO_SIGMA
+    rank, sigma = checked_rank(rank, sampler), 1.0 if measure else sigma
+    method = functools.partial(_method, num_samples, metric, sampler, rank, attempts, keyed, measure)
     return transformation(method, sigma, key, value_fn, batch_size, mask, bounds, integrality, mesh)
+
+
+def _method(
+    num_samples: int | None,
+    metric: str,
+    sampler: str,
+    rank: int,
+    attempts: bool | None,
+    keyed: bool,
+    measure: bool,
+    context: Context,
+) -> Method:
+    # Only `minimize` knows that an objective is free of noise, and then it asks for attempts.
+    suits = not context.attempts and needs_training(context.layout, context.noisy or keyed)
+    if metric == "auto" and not attempts and (suits or sampler == "low_rank"):
+        return noisy_method(num_samples, sampler, rank, measure)
+    method = adaptive_method(num_samples, metric, sampler, attempts, context)
+    return method._replace(stencil=method.stencil._replace(rank=rank))

@@ -44,9 +44,10 @@ def updater(opt):
     [
         jfddfd.fd_dfd(sigma=0.1, batch_size=1),
         jfddfd.fd_dfd(sigma=0.1, sampler="low_rank"),
-        jfddfd.adaptive_fd_dfd(0.1, batch_size=1),
+        jfddfd.adaptive_fd_dfd(0.1, batch_size=1, metric="diagonal"),
+        jfddfd.adaptive_fd_dfd(batch_size=1),
     ],
-    ids=["dense", "low_rank", "adaptive"],
+    ids=["dense", "low_rank", "adaptive", "noisy"],
 )
 def test_a_sharded_model_is_never_gathered(opt, axis_type):
     mesh = jax.make_mesh((3,), ("model",), axis_types=(axis_type,))
