@@ -11,10 +11,13 @@ from jax import Array
 
 from jfddfd._directions.samplers import Stencil
 
-# The program's step along the constraints is at most this many sample lengths.
-_REACH = 1.0
-# The penalty's curvature across a constraint, over the Lagrangian's own.
-_PENALTY = 1.0
+# The curvature along the constraints counts as that of a bowl at most this many sample lengths away.
+_REACH = 2.0
+# The curvature across them is this many times as great, so the metric learns to sample along them.
+_PENALTY = 4.0
+# The merit's bowl stays this many roundings of the objective deep. Otherwise it would look flat while the objective
+# itself, which falls in proportion to the radius and not to its square, still has digits to gain.
+_ROUNDINGS = 1000
 # Only the constraints nearest to being violated enter the program: this many, or two for each direction.
 _MOST_CONSTRAINTS = 64
 
@@ -33,19 +36,23 @@ def merit(rows: Array, stencil: Stencil) -> Array:
     height = _or_one(jnp.max(jnp.abs(odd[:, 0]) + jnp.abs(even[:, 0])))
     slope, bend = odd[:, 0] / height, even[:, 0] / height
     gram, pull = _dot(normals.T, normals), _dot(normals.T, slope)
+    # Far outside, the slopes do not hold all the way, so the program is asked for one sample length of it.
+    way_back = jnp.linalg.norm(_dot(normals, _nonnegative(gram, gaps)))
+    asked = jnp.where(gaps > 0, gaps / jnp.maximum(jnp.maximum(way_back, gaps[0]), 1), gaps)
     # A first solution tells which constraints are active, and so what slope and curvature lie along them.
-    active = _nonnegative(gram, gaps - pull) > 0
+    active = _nonnegative(gram, asked - pull) > 0
     along = _solve_on(active, gram, -pull)
     curvature = jnp.maximum(
         2 * jnp.mean(jnp.abs(bend + _dot(bends, along))), jnp.linalg.norm(slope + _dot(normals, along)) / _REACH
     )
-    curvature = jnp.maximum(curvature, float(jnp.finfo(rows.dtype).eps) ** 0.5)
-    multipliers = _nonnegative(gram, curvature * gaps - pull)
+    eps = float(jnp.finfo(rows.dtype).eps)
+    curvature = _PENALTY * jnp.maximum(curvature, jnp.clip(_ROUNDINGS * eps * jnp.abs(center[0]) / height, eps**0.5, 1))
+    multipliers = _nonnegative(gram, curvature * asked - pull)
 
     active = multipliers > 0
     excess = jnp.where(active[None], changes, jnp.maximum(changes + jnp.minimum(gaps, 0)[None], 0))
     lagrangian = _dot(jnp.where(active[None], changes + gaps[None], 0), multipliers)
-    return rows[:, 0] + height * (lagrangian + _PENALTY * curvature / 2 * jnp.sum(excess**2, axis=1))
+    return rows[:, 0] + height * (lagrangian + curvature / 2 * jnp.sum(excess**2, axis=1))
 
 
 def _dot(matrix: Array, other: Array) -> Array:
