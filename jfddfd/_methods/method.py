@@ -65,6 +65,7 @@ class Evidence(NamedTuple):
         seed: Randomness of this step and restart.
         samples: Each sample's own value and violation, which compare across steps. Its `x` is None.
         best: The best point of the run so far, this step included; None unless the method has `follow`.
+        unit: `sigma`, negated where a bound has reversed the coordinate.
     """
 
     directions: Directions
@@ -78,6 +79,7 @@ class Evidence(NamedTuple):
     seed: Seed
     samples: Sighting
     best: Sighting | None
+    unit: Blocks
 
 
 class Move(NamedTuple):

@@ -45,8 +45,8 @@ _MESSAGES = {
         "Diverged: a step overflowed, or the objective reached -inf. Lower the learning rate, or give `bounds`."
     ),
     Status.STALLED: (
-        "Stalled: the radius was too small to reach a minimum, or to move some coordinate at all. "
-        "Raise `sigma` or `decay`, or use float64."
+        "Stalled on a plateau, or with a radius too small to reach a minimum or to move some coordinate at all. "
+        "Start elsewhere, raise `sigma` or `decay`, or use float64."
     ),
     Status.INFEASIBLE: (
         "No feasible point was found; `x` is the least violating one. Check `constraints`, or raise `max_evals`."

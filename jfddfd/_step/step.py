@@ -67,7 +67,18 @@ def learn(proposal: Proposal, rows: Array, goal: Goal, best: Sighting | None) ->
     best = None if best is None or method.follow is None else better(least, best)
     seed = proposal.stream.seed(Use.METHOD)
     evidence = Evidence(
-        proposal.directions, values, state.count, idle, proposal.sigma, proposal.x, space, goal, seed, samples, best
+        proposal.directions,
+        values,
+        state.count,
+        idle,
+        proposal.sigma,
+        proposal.x,
+        space,
+        goal,
+        seed,
+        samples,
+        best,
+        proposal.unit,
     )
 
     move = method.step(state.memory, evidence)

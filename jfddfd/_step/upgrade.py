@@ -15,7 +15,14 @@ from jfddfd._step.chain import find_ours, visit
 from jfddfd._step.state import FDDFDState
 
 # Pairs of a pattern for today's names and what format 1 called them. What it did not have starts afresh.
-_RENAMED: list[tuple[str, str]] = []
+_RENAMED = [
+    ("memory/(inner/)?search/", "memory/"),
+    ("memory/metric", "memory/descent/metric"),
+    ("memory/anneal/monitor/", "memory/watch/"),
+    ("memory/anneal/base", "memory/attempts/home"),
+    ("memory/anneal/survey", "memory/attempts/survey"),
+    ("memory/anneal/", "memory/"),
+]
 
 
 def upgrade(opt: optax.GradientTransformation, stored: Any, params: Any) -> Any:

@@ -8,9 +8,6 @@ from support import bowl, train
 
 import jfddfd
 from jfddfd import minimize, problems
-from jfddfd._directions import random
-from jfddfd._methods.adaptive import plan
-from jfddfd._methods.values import summarize
 
 # The evaluations that IPOP-CMA-ES needs in 10 dimensions (docs/benchmarks.md), to two digits.
 CMA_ES = {
@@ -63,19 +60,6 @@ def test_the_funnels_need_several_times_fewer_evaluations_than_with_cma_es(x64):
 def test_a_sigma_that_is_a_hundred_times_wrong_costs_at_most_three_times_as_much(x64):
     for name in CMA_ES:
         assert max(solve(name, sigma=0.02), solve(name, sigma=200.0)) < 3 * solve(name), name
-
-
-def test_attempts_that_all_find_one_minimum_go_wide_twice_then_scout_and_end():
-    values, seed = summarize(jnp.ones(3), jnp.float32), random.Seed(*random.key_data(0))
-    ending = plan.Ending(jnp.zeros(2), values.least, values, seed)
-    attempts, radii = plan.begin(jnp.float32, survey=False, haste=1.0), []
-    for _ in range(4):
-        attempts, start, enough = plan.follow(attempts, ending)
-        radii.append(float(start.radius))
-        assert not enough
-    assert radii[:3] == [100, 1, 1000]
-    assert start.fresh and radii[3] <= 10
-    assert plan.follow(attempts._replace(credit=jnp.float32(0)), ending)[2]
 
 
 def test_other_shapes_are_solved(x64):

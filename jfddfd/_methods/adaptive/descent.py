@@ -13,18 +13,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jfddfd._directions.samplers import Directions
-from jfddfd._methods.adaptive import metric as metrics
 from jfddfd._methods.adaptive.fit import Fit, Moments, leverage
+from jfddfd._methods.adaptive.metric import Lesson
 from jfddfd._space import blocks
 from jfddfd._space.blocks import Blocks
 
-# The iterate's error, in radii, at which a quick and a careful attempt hold the radius.
+# The iterate's error, in radii, at which a quick and a careful search hold the radius.
 _QUICK_JITTER, _CAREFUL_JITTER = 0.7, 0.3
-# Beyond this dimension a careful attempt is more careful still: one stray coordinate is enough to fail it.
+# Beyond this dimension a careful search is more careful still: one stray coordinate is enough to fail it.
 _CROWDED_DIM = 100
 # The share of the filter's gain in precision that is believed. The smoothed minimum moves as the radius shrinks.
 _ANNEALING = 0.2
-# The rise counts as at least one residual deviation, so that an attempt that sees no bowl still ends. From this
+# The rise counts as at least one residual deviation, so that a search that sees no bowl still ends. From this
 # dimension on the floor grows as sqrt(d), which keeps the least gain the same in every dimension.
 _FLOOR_DIM = 10
 # A smaller rise than this, in deviations of the values, is rounding.
@@ -55,10 +55,12 @@ _MOST_UNCERTAINTY = 4.0
 _LEAST_UNCERTAINTY = 1e-6
 # Residuals below this share of the mean curvature change the metric in proportion, larger ones by a fixed amount.
 _EVEN_ENOUGH = 0.75
+# How much a path of steps that all agree lengthens its own direction in the metric, in one lifetime of the path.
+_PATH_RATE = 0.12
 
 
 class Descent(NamedTuple):
-    """One attempt's estimates.
+    """One search's estimates.
 
     Attributes:
         radius: The root mean square of the samples' standard deviations.
@@ -66,7 +68,6 @@ class Descent(NamedTuple):
         moments: Running means of `Fit.moments`.
         weight: How many steps those means hold.
         path: A fading sum of the steps' directions. Its length is about 1 if they are unrelated.
-        metric: See `metric`.
     """
 
     radius: Array
@@ -74,15 +75,14 @@ class Descent(NamedTuple):
     moments: Moments
     weight: Array
     path: Blocks
-    metric: Blocks
 
 
 class Pace(NamedTuple):
     """How one step may go.
 
     Attributes:
-        careful: Whether the attempt is a careful one.
-        haste: 1 for quick attempts, `first_haste` for the first careful one, and half as much for each after it.
+        careful: Whether the search is a careful one.
+        speed: 1 for quick searches, `first_speed` for the first careful one, and half as much for each after it.
         improving: Whether the iterate's value is falling.
         stalled: The number of steps since the values last set a record.
         noisy: Whether the values have proved to be noise.
@@ -90,7 +90,7 @@ class Pace(NamedTuple):
     """
 
     careful: Array
-    haste: Array
+    speed: Array
     improving: Array
     stalled: Array
     noisy: Array
@@ -118,7 +118,7 @@ def _crowding(dim: int) -> float:
     return math.log(max(dim, _CROWDED_DIM), _CROWDED_DIM)
 
 
-def first_haste(dim: int) -> float:
+def first_speed(dim: int) -> float:
     return _crowding(dim) ** -3.5
 
 
@@ -126,17 +126,17 @@ def _steady_uncertainty(careful: Array, dim: int, dtype: Any) -> Array:
     return jnp.where(careful, jnp.asarray(_CAREFUL_JITTER**2 / _crowding(dim), dtype), _QUICK_JITTER**2)
 
 
-def begin(radius: Array, careful: Array, metric: Blocks, like: Blocks) -> Descent:
+def begin(radius: Array, careful: Array, like: Blocks) -> Descent:
     zero, path = jnp.zeros((), radius.dtype), jax.tree.map(lambda block: jnp.zeros(block.shape, block.dtype), like)
     uncertainty = _steady_uncertainty(careful, blocks.size(like), radius.dtype)
-    return Descent(radius, uncertainty, Moments(zero, zero, zero), zero, path, metric)
+    return Descent(radius, uncertainty, Moments(zero, zero, zero), zero, path)
 
 
-def descend(old: Descent, fit: Fit, directions: Directions, pace: Pace) -> tuple[Blocks, Descent]:
-    """The iterate's displacement, and the estimates after it."""
+def descend(old: Descent, fit: Fit, directions: Directions, pace: Pace) -> tuple[Lesson, Descent]:
+    """The step, and the estimates after it."""
     dim, pairs, dtype = blocks.size(old.path), directions.count, old.radius.dtype
     sweeps = min(1, pairs / dim)
-    floor = _rise_floor(pace.haste, dim)
+    floor = _rise_floor(pace.speed, dim)
     forgetting = jnp.minimum(_FORGETTING * floor * leverage(pairs, dim), _FORGETTING)
     forgetting = jnp.where(pace.noisy, _NOISY_FORGETTING * forgetting, forgetting)
     weight = (1 - forgetting) * old.weight + 1
@@ -147,15 +147,13 @@ def descend(old: Descent, fit: Fit, directions: Directions, pace: Pace) -> tuple
     trust = _trust(uncertainty, bowl)
     gain = jnp.minimum(trust, 1 / (1 + _OVERSHOOT * bowl.unevenness * sweeps))
     downhill = directions.combine(-fit.odd)
-    displacement = blocks.scale(
-        old.radius * gain * bowl.flatness / max(dim, pairs), metrics.apply(old.metric, downhill)
-    )
+    step = blocks.scale(old.radius * gain * bowl.flatness / max(dim, pairs), downhill)
 
     # A minibatch's slope is smooth too, but sets no records, and its steps must be averaged for longer.
     relaxation = jnp.maximum(trust, bowl.smoothness / (1 + pace.stalled))
     path_rate = jnp.minimum(_PATH_MEMORY * sweeps * relaxation, _FASTEST_PATH)
     path, agreement, path_square = _extend(old.path, downhill, path_rate)
-    uncertainty *= (1 - _ANNEALING * pace.haste * gain * sweeps) * jnp.exp(_AGREEMENT * pace.haste * agreement)
+    uncertainty *= (1 - _ANNEALING * pace.speed * gain * sweeps) * jnp.exp(_AGREEMENT * pace.speed * agreement)
 
     steady = _steady_uncertainty(pace.careful, dim, dtype)
     change = _radius_change(uncertainty / steady, gain, bowl, pace.improving, sweeps)
@@ -167,14 +165,14 @@ def descend(old: Descent, fit: Fit, directions: Directions, pace: Pace) -> tuple
     square = 2 / dim * bowl.flatness**2 * fit.moments.roughness
     excess *= trust * jax.lax.rsqrt(jnp.maximum(square, _EVEN_ENOUGH**2))
     # A path of unrelated steps has length 1; only a longer one counts.
-    pull = path_rate * (1 - 1 / jnp.maximum(path_square, 1))
-    metric, growth = metrics.learn(old.metric, directions, excess, path, pull)
-    return displacement, Descent(old.radius * growth * factor, uncertainty, moments, weight, path, metric)
+    pull = _PATH_RATE * path_rate * (1 - 1 / jnp.maximum(path_square, 1))
+    lesson = Lesson(step, excess, path, blocks.scale(pull, path))
+    return lesson, Descent(old.radius * factor, uncertainty, moments, weight, path)
 
 
-def _rise_floor(haste: Array, dim: int) -> Array:
+def _rise_floor(speed: Array, dim: int) -> Array:
     """The least squared rise, in residual variances."""
-    return haste * max(dim / _FLOOR_DIM, 1)
+    return speed * max(dim / _FLOOR_DIM, 1)
 
 
 def _bowl(moments: Moments, floor: Array, dim: int) -> Bowl:

@@ -5,7 +5,7 @@ square of 1 for each coordinate; the size of the samples is the radius's busines
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +19,22 @@ from jfddfd._space.blocks import Blocks
 _FULL_RATE = 0.35
 # The same for the axes. They have d parameters instead of d^2 / 2, so they learn sooner in many dimensions.
 _AXIS_RATE = 0.025
-# How much a path of steps that all agree lengthens its own direction, in one lifetime of the path.
-_PATH_RATE = 0.12
+
+
+class Lesson(NamedTuple):
+    """What a search makes of one step's samples, in the coordinates that the metric maps from.
+
+    Attributes:
+        step: The iterate's move.
+        excess: How much more each direction curves than the rest. The metric shortens it accordingly.
+        along: A full metric also gains a term of rank one: the image of `along`,
+        weights: times these weights for its rows.
+    """
+
+    step: Blocks
+    excess: Array
+    along: Blocks
+    weights: Blocks
 
 
 def identity(like: Blocks, full: bool) -> Blocks:
@@ -44,28 +58,33 @@ def offsets(metric: Blocks, full: bool, directions: Directions, indices: Any) ->
     return jax.vmap(lambda row: blocks.times(row, metric))(directions.rows(indices))
 
 
-def learn(metric: Blocks, directions: Directions, excess: Array, path: Blocks, pull: Array) -> tuple[Blocks, Array]:
-    """Shorten the directions whose curvature has an `excess` over the rest, and lengthen the path's.
+def from_scales(scales: Array, full: bool) -> tuple[Array, Array]:
+    """The metric that stretches each axis by its scale, and the factor that it hands over to the radius."""
+    largest = jnp.max(scales)
+    size = largest * jnp.sqrt(jnp.mean((scales / largest) ** 2))
+    return identity(scales, full) * (scales / size)[(None,) * full], size
 
-    Returns the new metric, and the factor that it hands over to the radius.
-    """
-    dim = blocks.size(path)
+
+def learn(metric: Blocks, directions: Directions, lesson: Lesson) -> tuple[Blocks, Array]:
+    """The new metric, and the factor that it hands over to the radius."""
+    dim = blocks.size(lesson.step)
     # More rows than dimensions measure each direction several times over.
-    excess = excess / max(1, directions.count / dim)
+    excess = lesson.excess / max(1, directions.count / dim)
     rate = -_AXIS_RATE / (math.sqrt(dim) + 10 / math.sqrt(dim))
     axes = jax.tree.map(jnp.exp, directions.combine(rate * excess, squared=True))
     # The old size, not the new, so that the new matrix is written only once.
     growth = jnp.sqrt(blocks.sums(blocks.times(metric, metric))[0] / dim)
-    if not is_full(metric, path):
+    if not is_full(metric, lesson.step):
         # A scale that reached 0 could never grow again.
         least = float(jnp.finfo(growth.dtype).eps) ** 2
         return jax.tree.map(lambda axis, old: jnp.maximum(axis * old * (1 / growth), least), axes, metric), growth
-    along_path = _PATH_RATE * pull * path[:, None] * apply(metric, path)[None]
-    return (axes / growth)[:, None] * (metric + _along_rows(metric, directions, excess) + along_path), growth
+    rank_one = lesson.weights[:, None] * apply(metric, lesson.along)[None]
+    return (axes / growth)[:, None] * (metric + _along_rows(metric, directions, excess) + rank_one), growth
 
 
 def _along_rows(metric: Array, directions: Directions, excess: Array) -> Array:
     """The rows are orthogonal, so stretching along each is a matrix exponential that needs no eigenvectors."""
     dim = len(metric)
-    stretch = jnp.expm1(-_FULL_RATE / math.sqrt(dim) * excess) / dim
+    # Stored, or XLA would compute it again for every entry of the matrix.
+    stretch = jax.lax.optimization_barrier(jnp.expm1(-_FULL_RATE / math.sqrt(dim) * excess) / dim)
     return directions.outer(stretch[:, None] * directions.through(metric, directions.every))

@@ -1,4 +1,4 @@
-"""Watching an attempt's values: when to widen without moving, when they are noise, and when to stop."""
+"""Watching a search's values: when to widen without moving, when they are noise, and when to stop."""
 
 import math
 from typing import Any, NamedTuple
@@ -10,7 +10,9 @@ from jfddfd._methods.values import Values
 
 # Values that differ by no more than this many roundings are flat.
 ROUNDINGS = 16
-# A radius below this is polishing: whatever stops progress there is not worth fighting.
+# A gain of less than this share of the value is none.
+_SAME = 1e-10
+# A radius below this is fine: whatever stops progress there is not worth fighting.
 FINE_RADIUS = 1e-4
 
 # The running means of the level and of the log height remember about three steps.
@@ -27,14 +29,14 @@ _DIVE_RATE = 0.1
 _NOISE_MARGIN, _NOISE_RATE = 3.0, 0.1
 # Progress is a fall of the typical value by this share of its height.
 _PROGRESS = 0.3
-# Sweeps without progress that end the polishing.
+# Sweeps without progress that end a search at a fine radius.
 _PATIENCE = 75
-# An attempt is given up when its values span less than this share of their distance to the run's best.
-_HOPELESS = 0.01
+# A search is given up when its values span less than this share of their distance to the run's best.
+HOPELESS = 0.01
 
 
-class Watch(NamedTuple):
-    """One attempt's record.
+class Monitor(NamedTuple):
+    """One search's record.
 
     Attributes:
         level: A running mean of the iterate's value.
@@ -55,9 +57,15 @@ class Watch(NamedTuple):
     noisy: Array
 
 
-def begin(dtype: Any) -> Watch:
+def begin(dtype: Any) -> Monitor:
     zero, largest = jnp.zeros((), dtype), jnp.asarray(jnp.finfo(dtype).max, dtype)
-    return Watch(zero, zero, largest, zero, largest, zero, jnp.zeros((), bool))
+    return Monitor(zero, zero, largest, zero, largest, zero, jnp.zeros((), bool))
+
+
+def tolerance(value: Array, *coarser: Any) -> Array:
+    """Two searches that end this close to a value, or to its rounding in a `coarser` dtype, have done equally well."""
+    eps = max(float(jnp.finfo(dtype).eps) for dtype in (value.dtype, *coarser))
+    return max(2 * ROUNDINGS * eps, _SAME) * jnp.where(jnp.isfinite(value), jnp.abs(value), 0)
 
 
 def is_flat(values: Values) -> Array:
@@ -65,8 +73,13 @@ def is_flat(values: Values) -> Array:
     return values.flat | ((values.spread <= rounding) & values.all_finite)
 
 
-def observe(old: Watch, values: Values, height: Array, radius: Array, first: Array) -> tuple[Watch, Array]:
-    """The record with one more step, and whether the iterate's value is falling."""
+def observe(
+    old: Monitor, values: Values, height: Array, radius: Array, first: Array, levels: bool
+) -> tuple[Monitor, Array]:
+    """The record with one more step, and whether the iterate's value is falling.
+
+    A merit function has no `levels` that compare across many steps, so its record is that of the height alone.
+    """
     info = jnp.finfo(radius.dtype)
     forgetting = jnp.where(first, 1, jnp.asarray(_FORGETTING, radius.dtype))
     center = jnp.minimum(values.least + values.spread * values.relative[-1], float(info.max))
@@ -75,23 +88,24 @@ def observe(old: Watch, values: Values, height: Array, radius: Array, first: Arr
     log_height = (1 - forgetting) * old.log_height + forgetting * jnp.log(jnp.maximum(rise, float(info.tiny)))
 
     mark = ~old.noisy & ((jnp.abs(log_height - old.marked_height) > _HEIGHT_CHANGE) | (height > _WELL_HEIGHT))
-    progress = values.least + rise < old.record - _PROGRESS * rise
-    new = Watch(
+    typical = values.least + rise if levels else jnp.exp(log_height)
+    progress = typical < old.record - _PROGRESS * rise
+    new = Monitor(
         level=level,
         log_height=log_height,
         marked_height=jnp.where(mark, log_height, old.marked_height),
         marked_radius=jnp.where(mark, radius, old.marked_radius),
-        record=jnp.where(progress, values.least + rise, old.record),
+        record=jnp.where(progress, typical, old.record),
         stalled=jnp.where(progress, 0, old.stalled + 1),
         noisy=old.noisy,
     )
     return new, first | (center <= old.level)
 
 
-def futility(watch: Watch, radius: Array, home: Array) -> Array:
+def futility(monitor: Monitor, radius: Array, base: Array) -> Array:
     """How much log radius has gone without any change in the values' height. Noise allows any amount."""
-    marked = jnp.clip(watch.marked_radius, radius, jnp.maximum(home, radius))
-    return jnp.where(watch.noisy, 0, jnp.log(marked / radius))
+    marked = jnp.clip(monitor.marked_radius, radius, jnp.maximum(base, radius))
+    return jnp.where(monitor.noisy, 0, jnp.log(marked / radius))
 
 
 def dive(radius: Array, futile: Array) -> Array:
@@ -99,19 +113,18 @@ def dive(radius: Array, futile: Array) -> Array:
     return radius * jnp.exp(-_DIVE_RATE * jnp.clip(futile - _DIVE_FROM, 0, _NOISE_FROM))
 
 
-def proves_noise(watch: Watch, futile: Array) -> Array:
-    return (futile > _NOISE_FROM) & (watch.marked_radius >= FINE_RADIUS)
+def proves_noise(monitor: Monitor, futile: Array) -> Array:
+    return (futile > _NOISE_FROM) & (monitor.marked_radius >= FINE_RADIUS)
 
 
-def least_change(watch: Watch) -> Array:
+def least_change(monitor: Monitor) -> Array:
     """Under noise, the least change of log radius that keeps the bowl visible."""
-    room = watch.log_height - watch.marked_height - math.log(_NOISE_MARGIN)
+    room = monitor.log_height - monitor.marked_height - math.log(_NOISE_MARGIN)
     return -_NOISE_RATE * jnp.maximum(room, 0)
 
 
-def is_over(watch: Watch, values: Values, futile: Array, sweeps: float, best: Any, patience: Array) -> Array:
-    """Whether the attempt has nothing more to give. `best` is the run's best value."""
-    stalled = watch.stalled * sweeps
-    polished = (watch.marked_radius < FINE_RADIUS) & ((stalled > _PATIENCE) | (futile > _NOISE_FROM))
-    hopeless = values.spread < _HOPELESS * (values.least - best)
-    return ~watch.noisy & (polished | (stalled > patience) | hopeless)
+def is_over(monitor: Monitor, values: Values, futile: Array, sweeps: float, best: Any) -> Array:
+    """Whether the search has nothing more to give. `best` is the run's best value."""
+    stuck = (monitor.marked_radius < FINE_RADIUS) & ((monitor.stalled * sweeps > _PATIENCE) | (futile > _NOISE_FROM))
+    hopeless = values.spread < HOPELESS * (values.least - best)
+    return ~monitor.noisy & (stuck | hopeless)

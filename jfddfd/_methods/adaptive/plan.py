@@ -1,161 +1,217 @@
-"""Where each attempt starts, how wide, and how carefully.
+"""The plan of attempts: when a turn ends, where the next one starts, and when the run has seen enough.
 
-The first attempt is quick, and begins with a survey for its radius. The second is quick and very wide: from
-far enough away most funnels are smooth bowls. After them careful attempts, each slower than the last,
-take turns with scouts: quick attempts from random points near the best, for landscapes that are not one funnel.
-A careful attempt that only finds the best again is followed by another wide one, in case the first was too narrow.
-An attempt that ends above one of its own samples is followed by a chase: a quick, narrow attempt from that sample.
+Annealing starts at the best point. The first search is quick, the second quick and very wide, because from far enough
+away most funnels are smooth bowls, and the rest are careful, each slower than the last. Polishing finishes what the
+others find, and takes turns between the best point and the population's.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jfddfd._directions import random
-from jfddfd._methods.adaptive.monitor import ROUNDINGS
-from jfddfd._methods.values import Values
+from jfddfd._methods.adaptive import anneal, descent, explorer, metric, population, scales, schedule, verdict
+from jfddfd._methods.adaptive.explorer import Explorer
+from jfddfd._methods.adaptive.schedule import Turn
+from jfddfd._methods.adaptive.search import Start, Summary
+from jfddfd._methods.adaptive.verdict import Findings, Outcome
+from jfddfd._methods.method import Evidence
+from jfddfd._methods.status import Status, first_true
+from jfddfd._space import blocks
 from jfddfd._space.blocks import Blocks
 
-# The survey gives up beyond this radius, and no careful attempt starts wider.
-_WIDEST_HOME = 300.0
-# In a bowl each widening raises the values' range by at least this factor; on a plateau it does not.
-_BOWL_GROWTH = 2.0
-# Samples that fold back at the bounds hide the bowl, so the radius stays below these shares of the bounds' width:
-# in the first attempt, and in the later ones, which must see the whole box.
-_FIRST_ROOM, _LATER_ROOM = 0.14, 0.25
-# A wide attempt starts this many times as wide as home.
-_WIDE = 100.0
-# A careful attempt that fell back into the best minimum was too narrow: the next is this much wider.
-_ESCAPE = 10.0
-# Each careful attempt has this share of the last one's haste, down to the second number.
-_SLOWING, _LEAST_HASTE = 0.5, 1e-3
-# The scouts' share of the steps, and their narrowest radius; the widest is the home radius.
-_SCOUT_SHARE, _NARROWEST_SCOUT = 0.3, 0.01
-# A scout starts up to this many of its radii from the best point along each coordinate, too far to fall back.
-_HOP = 5.0
-# Sweeps without progress that end an attempt that has not beaten the best: a quick one, and the first careful one.
-_SCOUT_PATIENCE, _CAREFUL_PATIENCE = 20, 1000
-# The radius, as a share of home, at which a lucky sample is followed up.
-_CHASE = 0.1
-# Two values this close, as a share of the surveyed range, belong to the same minimum.
-_SAME = 1e-10
-# After a careful attempt that only found the best again, the scouts get this many more steps.
-_SCOUT_BONUS = 100
-# Without a target, the run ends after this many careful attempts without gain. Finding the best again counts twice.
-_MOST_MISSES = 2
+# If a careful annealing only finds the best point again it was too narrow, and the base radius grows by this factor.
+# The second annealing is wider by its square.
+_WIDENING = 10.0
+# Each careful annealing is half as fast as the last, until it has slowed this many times.
+_MOST_HALVINGS = 10
+# A polish starts with a step of this many scales.
+_FIRST_STEP = 0.1
 
 
-class Attempts(NamedTuple):
-    """What outlasts an attempt.
+class Abilities(NamedTuple):
+    """What the dimension and the options allow. Where it cannot polish, a narrow annealing stands in."""
+
+    pairs: int
+    full: bool
+    polishes: bool
+    evolves: bool
+    guessed: bool
+
+
+class Plan(NamedTuple):
+    """What outlasts a search.
 
     Attributes:
-        ended: The number of attempts that have ended, less those that a chase carried on.
-        careful: Whether this attempt is a careful one.
-        haste: That of the next careful attempt, or of this one.
-        home: The radius at which careful attempts start.
-        surveying: Whether `home` is still being sought.
-        surveyed: The values' range at the survey's last step.
-        credit: How many steps the scouts are owed.
-        best: The best value of the attempts that have ended.
-        misses: See `_MOST_MISSES`.
+        turn: A `Turn`.
+        steps: How many it has taken.
+        from_best: Whether the latest polish started at the best point.
+        spent: See `schedule`.
+        annealed: The number of annealings that have ended.
+        findings: See `Findings`.
+        explorer: None without a population.
     """
 
-    ended: Array
-    careful: Array
-    haste: Array
-    home: Array
-    surveying: Array
-    surveyed: Array
-    credit: Array
-    best: Array
-    misses: Array
-
-    @property
-    def scouting(self) -> Array:
-        return (self.ended > 0) & ~self.careful
-
-    def patience(self, least: Array) -> Array:
-        """The sweeps without progress that end an attempt whose values reach down to `least`."""
-        sweeps = jnp.where(self.careful, _CAREFUL_PATIENCE / self.haste, _SCOUT_PATIENCE)
-        return jnp.where(least < self.best, jnp.inf, sweeps)
+    turn: Array
+    steps: Array
+    from_best: Array
+    spent: Array
+    annealed: Array
+    findings: Findings
+    explorer: Explorer | None
 
 
-class Ending(NamedTuple):
-    """An attempt that has ended: the run's best point and value, its own last values, and randomness."""
-
-    best: Blocks
-    best_value: Array
-    values: Values
-    seed: random.Seed
+def begin(like: Blocks, able: Abilities) -> Plan:
+    dtype = jax.tree.leaves(like)[0].dtype
+    zero, turn = jnp.zeros((), dtype), jnp.full((), int(Turn.ANNEAL), jnp.int32)
+    exploring = explorer.begin(like, 2 * able.pairs + 1, able.full, able.guessed) if able.evolves else None
+    return Plan(turn, zero, jnp.ones((), bool), schedule.begin(dtype), zero, verdict.begin(like), exploring)
 
 
-class Start(NamedTuple):
-    """The next attempt's displacement from the best point, its radius, and whether it forgets the metric."""
-
-    displacement: Blocks
-    radius: Array
-    fresh: Array
+def trials(plan: Plan) -> tuple[Array, Array]:
+    assert plan.explorer is not None
+    return plan.turn >= int(Turn.EVOLVE), plan.explorer.population.trials
 
 
-def begin(dtype: Any, survey: bool, haste: float) -> Attempts:
-    zero, one, first, largest = (jnp.asarray(value, dtype) for value in (0, 1, haste, jnp.finfo(dtype).max))
-    return Attempts(zero, jnp.zeros((), bool), first, one, jnp.asarray(survey, bool), zero, zero, largest, zero)
+def observe(old: Plan, evidence: Evidence, able: Abilities) -> Plan:
+    """The plan after one more step of its turn."""
+    first, new = (old.annealed == 0) & (old.steps == 0), old._replace(steps=old.steps + 1)
+    if old.explorer is None:
+        return new
+    exploring = old.explorer._replace(origin=jnp.where(first, evidence.x, old.explorer.origin))
+    return new._replace(
+        explorer=explorer.evolve(exploring, evidence, able.guessed, old.turn == int(Turn.EVOLVE), first)
+    )
 
 
-def widest(attempts: Attempts, room: Any) -> Array:
-    """The widest radius within bounds that are `room` wide."""
-    return jnp.where(attempts.ended == 0, _FIRST_ROOM * room, _LATER_ROOM * room)
+def follow(
+    old: Plan, search: Summary, cut: Array, evidence: Evidence, able: Abilities
+) -> tuple[Plan, Start, Blocks, Array]:
+    """The plan in its next turn, how and where that starts, and the status. A `cut` turn ran out of steps."""
+    outcome = verdict.outcome(old.findings, evidence)
+    closed, base = _closed(old, search, outcome, cut, evidence, able)
+    new, start, point = _opened(closed, search._replace(base=base), outcome, cut, evidence, able)
+    enough = verdict.is_enough(new.findings, blocks.size(point), able.evolves) & ~jnp.asarray(evidence.goal.insist)
+    if new.explorer is None:
+        return new, start, point, first_true((enough, Status.CONVERGED), otherwise=Status.RUNNING)
+
+    members, audited = new.explorer.population, old.turn == int(Turn.AUDIT)
+    region, count = scales.region(new.explorer.origin, evidence, able.guessed), len(members.trials)
+    members = members._replace(
+        trials=jnp.where(enough, verdict.audit_points(outcome.best.x, region, count), members.trials)
+    )
+    new = new._replace(
+        turn=jnp.where(enough, int(Turn.AUDIT), new.turn), explorer=new.explorer._replace(population=members)
+    )
+    cases = (
+        (enough & audited & verdict.has_slid(evidence, region, count), Status.STALLED),
+        (enough & audited, Status.CONVERGED),
+    )
+    return new, start, jnp.where(enough, outcome.best.x, point), first_true(*cases, otherwise=Status.RUNNING)
 
 
-def survey(old: Attempts, values: Values, flat: Array, radius: Array, room: Any) -> tuple[Attempts, Array]:
-    """Widen until the center lies below every sample, or the bounds are filled. Also says if that has just failed."""
-    bowl = (values.relative[-1] == 0) & (values.spread >= _BOWL_GROWTH * old.surveyed)
-    filled = radius >= widest(old, room)
-    found = old.surveying & ~flat & (bowl | filled)
-    failed = old.surveying & ~flat & ~found & (radius > _WIDEST_HOME)
+def _pace(plan: Plan, dim: int) -> tuple[Array, Array]:
+    """Whether the turn is a careful annealing, and its speed."""
+    careful = (plan.turn == int(Turn.ANNEAL)) & (plan.annealed >= 2)
+    return careful, jnp.where(
+        careful, descent.first_speed(dim) * jnp.exp2(-jnp.minimum(plan.annealed - 2, _MOST_HALVINGS)), 1
+    )
+
+
+def is_stopped(plan: Plan, search: Summary, evidence: Evidence, able: Abilities) -> tuple[Array, Array]:
+    """Whether the search has used up its turn, and whether the turn is over for any other reason."""
+    dim, polishing, is_trial = blocks.size(evidence.x), plan.turn == int(Turn.POLISH), plan.turn >= int(Turn.EVOLVE)
+    careful, speed = _pace(plan, dim)
+    if not able.polishes:
+        # Nothing can take over, so an annealing goes on for as long as it makes progress.
+        return (search.stalled >= schedule.anneal_length(False, 1, dim, able.pairs) / speed) & ~search.noisy, is_trial
+    began = evidence.step.astype(speed.dtype) - plan.steps
+    length = jnp.where(
+        polishing, schedule.polish_length(began, able.pairs), schedule.anneal_length(careful, speed, dim, able.pairs)
+    )
+    gap = search.value - verdict.comparable(evidence.best, speed.dtype).value
+    outrun = polishing & schedule.is_outrun(gap, search.progress, plan.steps, able.pairs)
+    return (plan.steps >= length) & ~search.noisy, outrun | is_trial
+
+
+def _closed(
+    old: Plan, search: Summary, outcome: Outcome, cut: Array, evidence: Evidence, able: Abilities
+) -> tuple[Plan, Array]:
+    """The plan once it has booked the turn, and the base radius."""
+    annealing, polishing = old.turn == int(Turn.ANNEAL), old.turn == int(Turn.POLISH)
+    careful, widest = annealing & (old.annealed >= 2), anneal.LATER_ROOM * anneal.room(evidence)
+    # The first annealing has nothing to agree with. It counts as far off if it saw the whole box and did not end.
+    distance = jnp.where(outcome.gained, 0, outcome.square_distance / jnp.minimum(search.base, widest) ** 2)
+    steps = jnp.where((old.annealed > 0) | (cut & (search.base >= widest)), old.steps, 0)
+    spent = schedule.charged(
+        old.spent,
+        old.turn,
+        steps,
+        jnp.where(old.annealed > 0, distance, jnp.inf),
+        polishing & old.from_best & outcome.gained & (cut | (not able.polishes)),
+    )
+
+    turn = verdict.Kind(
+        finishes=polishing & old.from_best,
+        explores=polishing & ~old.from_best if able.evolves else careful,
+        is_rough=outcome.lucky | able.polishes | able.evolves,
+    )
+    findings = verdict.booked(old.findings, outcome, turn, cut, old.steps)
+    exploring = old.explorer
+    if exploring is not None:
+        learned = outcome.gained & (annealing | polishing)
+        exploring = exploring._replace(metric=jnp.where(learned, _oriented(search.metric, evidence), exploring.metric))
+    widens = careful & outcome.repeated & (_WIDENING * search.base <= anneal.WIDEST_BASE)
     new = old._replace(
-        home=jnp.where(found, jnp.where(filled, _LATER_ROOM * room, radius), old.home),
-        surveying=old.surveying & ~found & ~failed,
-        surveyed=jnp.where(old.surveying, values.spread, old.surveyed),
-        credit=old.credit + _SCOUT_SHARE - old.scouting.astype(radius.dtype),
+        spent=spent, annealed=old.annealed + annealing.astype(spent.dtype), findings=findings, explorer=exploring
     )
-    return new, failed
+    return new, jnp.where(widens, _WIDENING * search.base, search.base)
 
 
-def follow(old: Attempts, ending: Ending) -> tuple[Attempts, Start, Array]:
-    """The next attempt, and whether it is unlikely to find anything better."""
-    dtype = old.home.dtype
-    tolerance = _SAME * old.surveyed + 2 * ROUNDINGS * float(jnp.finfo(dtype).eps) * jnp.abs(ending.best_value)
-    gained = ending.best_value < old.best - tolerance
-    repeated = old.careful & (jnp.abs(ending.values.least - old.best) <= tolerance)
-    misses = jnp.where(gained, 0, old.misses + old.careful.astype(dtype) + repeated.astype(dtype))
-    credit = jnp.where(repeated, jnp.maximum(old.credit, 0) + _SCOUT_BONUS, old.credit)
-    home = jnp.where(repeated & (_ESCAPE * old.home <= _WIDEST_HOME), _ESCAPE * old.home, old.home)
-    haste = jnp.where(old.careful, jnp.maximum(_SLOWING * old.haste, _LEAST_HASTE), old.haste)
+def _opened(
+    old: Plan, search: Summary, outcome: Outcome, cut: Array, evidence: Evidence, able: Abilities
+) -> tuple[Plan, Start, Blocks]:
+    """The plan in its next turn, and how and where that starts."""
+    findings, exploring, point, learned = old.findings, old.explorer, outcome.best.x, search.metric
+    can_polish = findings.unfinished | (exploring is not None and population.is_full(exploring.population))
+    hands_over = (old.turn == int(Turn.ANNEAL)) & outcome.gained & (cut | outcome.lucky)
+    turn = jnp.where(hands_over, int(Turn.POLISH), schedule.next_turn(old.spent, can_polish, able.evolves))
+    polishing, wide = turn == int(Turn.POLISH), (turn == int(Turn.ANNEAL)) & (old.annealed == 1)
+    radius = jnp.where(polishing, _FIRST_STEP, jnp.where(wide, _WIDENING**2, 1) * search.base)
 
-    chase = gained & (ending.values.spread + tolerance < ending.values.least - ending.best_value)
-    wide = ~chase & ((old.ended == 0) | repeated)
-    scout = ~chase & ~wide & (old.ended > 1) & (credit > 0)
-    draw = random.uniform(ending.seed).astype(dtype)
-    radius = home * jnp.where(scout, (_NARROWEST_SCOUT / home) ** draw, jnp.where(wide, _WIDE, jnp.ones((), dtype)))
-    radius = jnp.where(chase, _CHASE * home, radius)
-    reach = jnp.where(scout, _HOP * radius, 0)
-    hop = jax.tree.map(
-        lambda block: (
-            reach * (2 * random.uniform(random.fold(ending.seed, block.size), *block.shape).astype(dtype) - 1)
-        ),
-        ending.best,
-    )
-    new = old._replace(
-        ended=jnp.where(chase, old.ended, old.ended + 1),
-        careful=~wide & ~scout & ~chase,
-        haste=haste,
-        home=home,
-        surveying=jnp.zeros((), bool),
-        credit=credit,
-        best=ending.best_value,
-        misses=misses,
-    )
-    return new, Start(hop, radius, scout), new.careful & (misses >= _MOST_MISSES)
+    region = None
+    if able.evolves or able.guessed:
+        region = scales.region(point if exploring is None else exploring.origin, evidence, able.guessed)
+    from_best, afresh = old.from_best, jnp.zeros((), bool)
+    if exploring is not None:
+        assert region is not None
+        taken, other, promising = explorer.candidate(exploring, region, random.fold(evidence.seed, 1))
+        waits = promising & old.from_best & ~hands_over & population.is_full(exploring.population)
+        explores = polishing & (~findings.unfinished | waits)
+        from_best = jnp.where(polishing, ~explores, old.from_best)
+        exploring, point = blocks.where(explores, (taken, other), (exploring, point))
+        learned = _oriented(exploring.metric, evidence)
+        # A metric that has ended one polish would end the next at once, so the check starts without it.
+        afresh = explores | (polishing & ~hands_over & ~findings.interrupted)
+    if region is not None:
+        stretch = jnp.where(polishing, scales.relative(region, point), scales.ordinary(region))
+        plain, size = metric.from_scales(stretch, able.full)
+        afresh |= wide & (size > 1)
+        learned, radius = (
+            jnp.where(afresh, plain, learned),
+            jnp.where(afresh, size * jnp.where(wide, search.base, radius), radius),
+        )
+
+    new = old._replace(turn=turn, steps=jnp.zeros_like(old.steps), from_best=from_best, explorer=exploring)
+    careful, speed = _pace(new, blocks.size(point))
+    radius = anneal.limited(radius, anneal.LATER_ROOM * anneal.room(evidence))
+    return new, Start(polishing & able.polishes, radius, learned, speed, careful, search.base), point
+
+
+def _oriented(learned: Array, evidence: Evidence) -> Array:
+    """Turn the coordinates that a bound has reversed, either way."""
+    if learned.ndim == 1 or not evidence.space.is_bounded:
+        return learned
+    return learned * jnp.sign(evidence.unit)[None]

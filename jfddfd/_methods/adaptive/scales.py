@@ -1,26 +1,36 @@
-"""The first radius of the default optimizer, when the user gives none."""
+"""The coordinates' scales when the user gives no `sigma`.
 
-from typing import Any
+A start such as [1e-8, 0.2] may mean that the first coordinate is tiny, or merely that it starts near 0. The first
+search takes the likelier reading, and later ones try the others.
+"""
 
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jfddfd import _checks
+from jfddfd._methods.method import Evidence
 from jfddfd._space.bounds import Limits
 from jfddfd._space.layout import Layout
 
+# Up to this dimension the start's coordinates are taken for a model's parameters, and beyond it for weights.
+MOST_FULL_DIM = 128
 # A quarter of the box's width puts both walls within two radii of its middle.
 _SIGMA_PER_WIDTH = 0.25
-# A start below this is taken for the coordinate's scale. A larger one is as likely to be a random number of order 1.
-_TINY = 1e-3
+# Among d random numbers of one distribution, the largest is rarely this many times d times the least.
+_CHANCE = 300.0
+# A guess of a parameter may be wrong by this factor.
+_MISTAKE = 100.0
 
 
 def first_sigma(x0: Any, limits: Limits, layout: Layout) -> Any:
     """A tree like the moving leaves: from the bounds where they are finite, and otherwise from the start."""
     xp, entries = _checks.library((x0, limits)), []
-    for slot, leaf in zip(layout.slots, layout.select(x0), strict=True):
-        size = xp.abs(xp.asarray(leaf)).astype(layout.dtype)
-        tiny = (size < _TINY) & (size > np.finfo(layout.dtype).tiny) & (layout.size <= 128)
-        sigma = xp.where(tiny, size, xp.maximum(size, 1))
+    sizes = [xp.abs(xp.asarray(leaf)).astype(layout.dtype) for leaf in layout.select(x0)]
+    guesses = _guesses(sizes, xp) if layout.size <= MOST_FULL_DIM else [xp.maximum(size, 1) for size in sizes]
+    for slot, size, sigma in zip(layout.slots, sizes, guesses, strict=True):
         if slot.path in limits:
             lower, upper = (xp.asarray(side).astype(layout.dtype) for side in limits[slot.path])
             width = _SIGMA_PER_WIDTH * upper - _SIGMA_PER_WIDTH * lower
@@ -32,3 +42,70 @@ def first_sigma(x0: Any, limits: Limits, layout: Layout) -> Any:
     if xp is np and (layout.apart or len(entries) > 16) and all(np.all(entry == 1) for entry in entries):
         return np.ones((), layout.dtype)
     return layout.place(entries)
+
+
+def _guesses(sizes: list[Any], xp: Any) -> list[Any]:
+    """Each coordinate's own size if they differ by more than chance, and otherwise one scale for all."""
+    every = xp.concatenate([size.ravel() for size in sizes])
+    least_known = np.finfo(every.dtype).tiny ** 0.5
+    largest, least = xp.max(every, initial=0), xp.min(xp.where(every > least_known, every, xp.inf), initial=xp.inf)
+    common = largest * xp.sqrt(xp.sum((every / xp.maximum(largest, least_known)) ** 2) / max(len(every), 1))
+    # A start that is a little below 1 is as likely to be near 0 by chance.
+    common = xp.where((common > 1) | ((common < 1 / _CHANCE) & (common > least_known)), common, 1)
+    differ = largest / (_CHANCE * max(len(every), 1)) > least
+    return [xp.where(differ, xp.where(size > least_known, size, 1), common) for size in sizes]
+
+
+class Region(NamedTuple):
+    """Where the plan looks for starts, in real lengths.
+
+    Attributes:
+        origin: The run's start.
+        sigma: The scale of each coordinate.
+        lower: The bounds, which are finite numbers here.
+        upper: Likewise.
+        walled: Which coordinates have two bounds near enough to search all that lies between.
+        guessed: Which of the others have a `sigma` that was guessed.
+    """
+
+    origin: Array
+    sigma: Array
+    lower: Array
+    upper: Array
+    walled: Array
+    guessed: Array
+
+
+def region(origin: Array, evidence: Evidence, guessed: bool) -> Region:
+    info, space = jnp.finfo(origin.dtype), evidence.space
+    walls = (space.lower, space.upper) if space.is_bounded else (-jnp.inf, jnp.inf)
+    sigma, lower, upper = (
+        jnp.broadcast_to(jnp.asarray(each, origin.dtype), origin.shape) for each in (evidence.sigma, *walls)
+    )
+    walled = (upper - lower) * float(info.eps) ** 0.5 < sigma
+    far = float(info.max) / 8
+    return Region(origin, sigma, jnp.maximum(lower, -far), jnp.minimum(upper, far), walled, guessed & ~walled)
+
+
+def scattered(region: Region, shares: Array) -> Array:
+    """A point for each row of uniform numbers: in the box, or within two `sigma` of the start.
+
+    Where the scale was guessed, every other point has the start's coordinate times a random factor.
+    """
+    origin, sigma, lower, upper, walled, guessed = (each[None] for each in region)
+    low = jnp.where(walled, lower, jnp.maximum(lower, origin - sigma / (2 * _SIGMA_PER_WIDTH)))
+    high = jnp.where(walled, upper, jnp.minimum(upper, origin + sigma / (2 * _SIGMA_PER_WIDTH)))
+    scaled = guessed & (origin != 0) & (np.arange(len(shares)) % 2 == 1)[:, None]
+    points = jnp.where(scaled, origin * _MISTAKE ** (2 * shares - 1), low + shares * (high - low))
+    return jnp.clip(points, lower, upper)
+
+
+def relative(region: Region, point: Array) -> Array:
+    """The reading that each coordinate's scale is its size at this point, in units of `sigma`."""
+    known = region.guessed & (jnp.abs(point) > float(jnp.finfo(point.dtype).eps) * region.sigma)
+    return jnp.where(known, jnp.abs(point) / region.sigma, 1)
+
+
+def ordinary(region: Region) -> Array:
+    """The reading that a small coordinate merely starts near 0, in units of `sigma`."""
+    return jnp.where(region.guessed, jnp.maximum(1 / region.sigma, 1), 1)

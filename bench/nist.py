@@ -1,0 +1,152 @@
+"""NIST's 27 nonlinear regressions (StRD), each from both of its starts, with no `sigma` and no bounds.
+
+    python bench/nist.py FOLDER
+
+FOLDER holds the .dat files from https://www.itl.nist.gov/div898/strd/nls/nls_main.shtml. The objective is the sum of
+squares, and a case is solved at six digits of the certified sum. Levenberg-Marquardt alone sees the residuals.
+"""
+
+import argparse
+import pathlib
+import re
+
+import numpy as np
+import scipy.optimize
+from common import FIRST_SEED, print_head, print_row, print_setup
+from numpy import exp, pi
+
+import jfddfd
+
+BUDGET = 50_000
+
+
+def saturation(b, x):
+    return b[0] * (1 - exp(-b[1] * x))
+
+
+def chwirut(b, x):
+    return exp(-b[0] * x) / (b[1] + b[2] * x)
+
+
+def gauss(b, x):
+    return b[0] * exp(-b[1] * x) + b[2] * exp(-(((x - b[3]) / b[4]) ** 2)) + b[5] * exp(-(((x - b[6]) / b[7]) ** 2))
+
+
+def lanczos(b, x):
+    return b[0] * exp(-b[1] * x) + b[2] * exp(-b[3] * x) + b[4] * exp(-b[5] * x)
+
+
+def cubics(b, x):
+    return (b[0] + b[1] * x + b[2] * x**2 + b[3] * x**3) / (1 + b[4] * x + b[5] * x**2 + b[6] * x**3)
+
+
+def enso(b, x):
+    waves = [(12, b[1], b[2]), (b[3], b[4], b[5]), (b[6], b[7], b[8])]
+    return b[0] + sum(c * np.cos(2 * pi * x / period) + s * np.sin(2 * pi * x / period) for period, c, s in waves)
+
+
+MODELS = {
+    "Bennett5": lambda b, x: b[0] * (b[1] + x) ** (-1 / b[2]),
+    "BoxBOD": saturation,
+    "Chwirut1": chwirut,
+    "Chwirut2": chwirut,
+    "DanWood": lambda b, x: b[0] * x ** b[1],
+    "ENSO": enso,
+    "Eckerle4": lambda b, x: b[0] / b[1] * exp(-0.5 * ((x - b[2]) / b[1]) ** 2),
+    "Gauss1": gauss,
+    "Gauss2": gauss,
+    "Gauss3": gauss,
+    "Hahn1": cubics,
+    "Kirby2": lambda b, x: (b[0] + b[1] * x + b[2] * x**2) / (1 + b[3] * x + b[4] * x**2),
+    "Lanczos1": lanczos,
+    "Lanczos2": lanczos,
+    "Lanczos3": lanczos,
+    "MGH09": lambda b, x: b[0] * (x**2 + x * b[1]) / (x**2 + x * b[2] + b[3]),
+    "MGH10": lambda b, x: b[0] * exp(b[1] / (x + b[2])),
+    "MGH17": lambda b, x: b[0] + b[1] * exp(-x * b[3]) + b[2] * exp(-x * b[4]),
+    "Misra1a": saturation,
+    "Misra1b": lambda b, x: b[0] * (1 - (1 + b[1] * x / 2) ** -2),
+    "Misra1c": lambda b, x: b[0] * (1 - (1 + 2 * b[1] * x) ** -0.5),
+    "Misra1d": lambda b, x: b[0] * b[1] * x / (1 + b[1] * x),
+    "Nelson": lambda b, x: b[0] - b[1] * x[0] * exp(-b[2] * x[1]),
+    "Rat42": lambda b, x: b[0] / (1 + exp(b[1] - b[2] * x)),
+    "Rat43": lambda b, x: b[0] / (1 + exp(b[1] - b[2] * x)) ** (1 / b[3]),
+    "Roszman1": lambda b, x: b[0] - b[1] * x - np.arctan(b[2] / (x - b[3])) / pi,
+    "Thurber": cubics,
+}
+
+
+class Regression:
+    """The current problem. Its `goal` only scores the runs."""
+
+    def load(self, folder, name):
+        lines = (folder / f"{name}.dat").read_text().splitlines()
+        self.starts = np.array([line.split()[2:4] for line in lines if re.match(r"\s*b\d =", line)], float).T
+        certified = next(float(line.split()[-1]) for line in lines if line.startswith("Residual Sum"))
+        # Lanczos1's certified sum is 1e-25, below what its data's rounding allows.
+        self.goal = certified * (1 + 1e-6) + 1e-20
+        data = np.array([line.split() for line in lines[60:] if line.strip()], float)
+        self.model, self.x = MODELS[name], data[:, 1:].T.squeeze()
+        self.y = np.log(data[:, 0]) if name == "Nelson" else data[:, 0]
+
+    def residuals(self, b):
+        with np.errstate(all="ignore"):
+            return self.model(b.T[..., None], self.x) - self.y
+
+    def __call__(self, b):
+        with np.errstate(all="ignore"):
+            return np.sum(self.residuals(b) ** 2, axis=-1)
+
+
+PROBLEM = Regression()
+HOSTED = jfddfd.host_objective(PROBLEM, vectorized=True)
+
+
+def default(start, seed):
+    return jfddfd.minimize(HOSTED, start, max_evals=BUDGET, key=seed)
+
+
+def nelder_mead(start, seed):
+    options = {"adaptive": True, "maxfev": BUDGET, "xatol": 1e-13, "fatol": 1e-22}
+    return scipy.optimize.minimize(PROBLEM, start, method="Nelder-Mead", options=options)
+
+
+def levenberg_marquardt(start, seed):
+    tolerances = dict.fromkeys(("xtol", "ftol", "gtol"), 1e-15)
+    return scipy.optimize.least_squares(PROBLEM.residuals, start, method="lm", max_nfev=BUDGET, **tolerances)
+
+
+SOLVERS = {"jfddfd": default, "Nelder-Mead": nelder_mead, "Levenberg-Marquardt": levenberg_marquardt}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=pathlib.Path)
+    parser.add_argument("--runs", type=int, default=3, help="of jfddfd; the peers are deterministic")
+    parser.add_argument("--solvers", nargs="+", default=list(SOLVERS), choices=SOLVERS)
+    options = parser.parse_args()
+
+    def score(solver, start):
+        """The shares of the runs that solve the case and that wrongly claim to, and their mean evaluations."""
+        results = [SOLVERS[solver](start, FIRST_SEED + run) for run in range(options.runs if solver == "jfddfd" else 1)]
+        solved = [PROBLEM(np.asarray(result.x)) <= PROBLEM.goal for result in results]
+        wrong = [result.success and not right for result, right in zip(results, solved, strict=True)]
+        return np.mean([solved, wrong, [result.nfev for result in results]], axis=1)
+
+    print_setup("scipy")
+    print_head("share solved, where some run missed", *options.solvers)
+    table = []
+    for name in MODELS:
+        PROBLEM.load(options.folder, name)
+        for number, start in enumerate(PROBLEM.starts, 1):
+            table.append(np.transpose([score(solver, start) for solver in options.solvers]))
+            if table[-1][0].min() < 1:
+                print_row(f"{name}, start {number}", *(f"{share:.2f}" for share in table[-1][0]))
+    (solved, wrong, _), evaluations = np.sum(table, axis=0), np.median(table, axis=0)[2]
+    print_row(f"solved, of {len(table)}", *(f"{count:.1f}" for count in solved))
+    print_row("missed, yet reported as a success", *(f"{count:.1f}" for count in wrong))
+    print_row("median evaluations until it stopped", *(f"{count:,.0f}" for count in evaluations))
+
+
+if __name__ == "__main__":
+    main()

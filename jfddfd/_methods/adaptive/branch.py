@@ -1,0 +1,38 @@
+"""A branch that is skipped unless some restart takes it. Under `vmap`, `jax.lax.cond` would always compute it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+@jax.custom_batching.custom_vmap
+def _anywhere(condition: Array) -> Array:
+    return condition
+
+
+@_anywhere.def_vmap
+def _over_restarts(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
+    return _anywhere(jnp.any(condition)), False
+
+
+def either(condition: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
+    """`compute()` if the condition holds. Leaves that it hands on unchanged stay out of the branch."""
+    treedef: Any
+    leaves, treedef = jax.tree.flatten(otherwise)
+    changed: list[int] = []
+
+    def taken() -> list[Array]:
+        results = treedef.flatten_up_to(compute())
+        changed[:] = [index for index, leaf in enumerate(leaves) if results[index] is not leaf]
+        return [results[index].astype(leaves[index].dtype) for index in changed]
+
+    # An accelerator would have to ask the host which branch to take, so it always computes this one.
+    needed = _anywhere(condition) | jax.lax.platform_dependent(cpu=lambda: False, default=lambda: True)
+    results = jax.lax.cond(needed, taken, lambda: [leaves[index] for index in changed])
+    new = dict(zip(changed, results, strict=True))
+    return treedef.unflatten(
+        jnp.where(condition, new[at], leaf) if at in new else leaf for at, leaf in enumerate(leaves)
+    )
