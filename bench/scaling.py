@@ -1,4 +1,4 @@
-"""Compile time, growth of time and memory, and two devices against one. Each case is a new process (Linux)."""
+"""Compile time, growth of time and memory, and two cores against one. Each case is a new process (Linux)."""
 
 import functools
 import json
@@ -26,14 +26,15 @@ def tree_sphere(tree):
     return sum(map(sphere, tree))
 
 
-def case(optimizer, dim=100, leaves=1, restarts=1, steps=10, repeats=2, spread=False):
+def case(optimizer, dim=100, leaves=1, restarts=1, steps=10, repeats=2):
     x0 = jnp.ones(dim) if leaves == 1 else [jnp.ones(dim // leaves) for _ in range(leaves)]
     # Neither stops early: one keeps its radius, and the other retries for a target that it cannot reach.
     options = {"optimizer": jfddfd.fd_dfd(decay=1.0)} if optimizer == "fd_dfd" else {"target": -1.0}
-    options |= {"restarts": restarts, "max_steps": steps, "mesh": jax.devices() if spread else None}
+    options |= {"restarts": restarts, "max_steps": steps}
     run = functools.partial(jfddfd.minimize, sphere if leaves == 1 else tree_sphere, x0, **options)
     first, warm = seconds(run), min(seconds(run) for _ in range(repeats))
-    return {"compile": first - warm, "warm": warm, "peak": peak_megabytes()}
+    again = min(seconds(functools.partial(run, max_steps=0)) for _ in range(3))
+    return {"compile": first - warm, "warm": warm, "again": 1000 * again, "peak": peak_megabytes()}
 
 
 def large_step(dim):
@@ -53,12 +54,11 @@ def large_step(dim):
 
 
 def apart(function, cores=None, **options):
-    """Run `function` in a new process, with one CPU device on each of `cores` cores if that is given."""
-    command, environment = [sys.executable, __file__, function.__name__, json.dumps(options)], dict(os.environ)
+    """Run `function` in a new process, on `cores` cores if that is given."""
+    command = [sys.executable, __file__, function.__name__, json.dumps(options)]
     if cores:
         command = ["taskset", "-c", ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores])), *command]
-        environment["JAX_NUM_CPU_DEVICES"] = str(cores)
-    return json.loads(subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout)
+    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
 
 
 def least(*cases, rounds=3):
@@ -68,18 +68,16 @@ def least(*cases, rounds=3):
 
 
 def compile_times():
-    print_head("seconds to compile minimize", *OPTIMIZERS)
+    print_head("minimize: seconds to compile, milliseconds for a repeated call", *OPTIMIZERS)
     cases = {
         "a vector": {},
-        "100 times the steps": {"steps": 1000},
-        "100 restarts": {"restarts": 100, "steps": 1},
         "1,000 restarts": {"restarts": 1000, "steps": 1},
-        "200 leaves": {"leaves": 200, "dim": 1000},
+        **{f"{leaves:,} leaves": {"leaves": leaves, "dim": 20 * leaves} for leaves in (10, 100, 1000)},
     }
     every = [{"optimizer": each, "repeats": 1, **options} for options in cases.values() for each in OPTIMIZERS]
-    figures = iter(least(*every))
+    figures = iter(least(*every, rounds=1))
     for name in cases:
-        print_row(name, *(f"{next(figures)['compile']:.1f}" for _ in OPTIMIZERS))
+        print_row(name, *("{compile:.1f}, {again:.0f}".format(**next(figures)) for _ in OPTIMIZERS))
 
 
 def growth():
@@ -105,16 +103,16 @@ def large_model():
     print(f"{ratios['planned']:.1f} in XLA's plan, {ratios['measured']:.1f} more peak memory in the process")
 
 
-def two_devices():
-    print_head("two devices against one device on one core", "speed")
+def two_cores():
+    print_head("two cores against one", "speed")
     for optimizer, steps in zip(OPTIMIZERS, (2000, 40), strict=True):
         options = {"optimizer": optimizer, "restarts": 256, "steps": steps, "repeats": 5}
-        one, two = least({"cores": 1, **options}, {"cores": 2, "spread": True, **options}, rounds=4)
+        one, two = least({"cores": 1, **options}, {"cores": 2, **options}, rounds=2)
         print_row(optimizer, f"{one['warm'] / two['warm']:.2f} x")
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (compile_times, growth, large_model, two_devices)}
+    tables = {table.__name__: table for table in (compile_times, growth, large_model, two_cores)}
     if sys.argv[1:2] in (["case"], ["large_step"]):
         print(json.dumps(globals()[sys.argv[1]](**json.loads(sys.argv[2]))))
     else:

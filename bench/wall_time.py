@@ -15,7 +15,7 @@ from common import FIRST_SEED, geometric_mean, print_head, print_row, print_setu
 from funnels import measure
 from peers import EVOSAX, SOLVERS
 
-from jfddfd import _program, problems
+from jfddfd import _compile, problems
 
 DIM, BUDGET = 100, 2_000_000
 
@@ -23,7 +23,7 @@ DIM, BUDGET = 100, 2_000_000
 def cold_seconds(solver, name):
     problem = problems.funnel(name, DIM, FIRST_SEED)
     jax.clear_caches()
-    _program._cached.cache_clear()
+    _compile.forget()
     start = time.perf_counter()
     _, solved = SOLVERS[solver](problem, DIM, BUDGET, FIRST_SEED)
     return time.perf_counter() - start, solved

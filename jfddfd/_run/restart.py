@@ -18,6 +18,7 @@ from jfddfd._run.program import Inputs, Program
 from jfddfd._run.result import Restarts, RunState
 from jfddfd._space import blocks
 from jfddfd._space.blocks import Blocks
+from jfddfd._space.leaves import zeros_like
 from jfddfd._space.space import radii
 from jfddfd._step import step as stepping
 from jfddfd._step.chain import find_ours, replace_ours, update_chain
@@ -66,6 +67,7 @@ def step(
     """
     layout, goal = program.layout, Goal(inputs.tol, inputs.precision, ~jnp.isnan(inputs.target), last_step)
     params, trees = layout.tree(run.x), []
+    zeros = zeros_like(params)
 
     def evaluate_samples(proposal: Proposal) -> Array:
         return proposal.evaluate(lambda tree, key: inputs.objective(layout.select(tree), key, active), program.fuses)
@@ -79,13 +81,13 @@ def step(
             setup, state, given, x, evaluate_samples, goal, best._replace(x=own.convert(best.x, layout))
         )
         best = better(outcome.least._replace(x=layout.convert(outcome.least.x, own, run.x)), best)
-        updates = own.tree(outcome.update, jax.tree.map(jnp.zeros_like, given))
+        updates = own.tree(outcome.update, zeros if given is params else zeros_like(given))
         trees.append((updates, own, outcome.update))
         return updates, outcome.state, (best, _with_step(seen, setup, outcome, inputs.target))
 
     in_step = [ours._replace(count=clock, key=key) for ours, key in zip(find_ours(run.opt_state), keys, strict=True)]
     state, kept = replace_ours(run.opt_state, in_step), (best_of(run), run.evidence)
-    updates, opt_state, each_kept = update_chain(program.build(run.settings), state, params, take, {}, kept)
+    updates, opt_state, each_kept = update_chain(program.build(run.settings), zeros, state, params, take, {}, kept)
     best, seen = each_kept[-1]
     for other, _ in each_kept[:-1]:
         best = better(other, best)

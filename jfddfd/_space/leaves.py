@@ -19,6 +19,10 @@ def is_array(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.generic)
 
 
+def is_number(leaf: Any) -> bool:
+    return is_array(leaf) or isinstance(leaf, int | float | complex)
+
+
 def is_inexact(leaf: Any) -> bool:
     return isinstance(leaf, float | complex) or (is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact))
 
@@ -72,11 +76,7 @@ def as_floats(numbers: Any) -> Any:
 
 def zeros_like(params: Any) -> Any:
     """The update that changes nothing; None for a leaf that is no number, as Equinox expects."""
-
-    def zeros(leaf: Any) -> Any:
-        return jnp.zeros_like(leaf) if is_array(leaf) or isinstance(leaf, int | float | complex) else None
-
-    return jax.tree.map(zeros, params)
+    return jax.tree.map(lambda leaf: jnp.zeros_like(leaf) if is_number(leaf) else None, params)
 
 
 def per_leaf(name: str, prefix: Any, params: Any) -> list[Any]:

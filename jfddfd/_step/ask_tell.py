@@ -13,7 +13,7 @@ from jax import Array
 from jfddfd import _checks
 from jfddfd._compile import Compiled
 from jfddfd._objective.calling import as_numbers
-from jfddfd._space.leaves import Skeleton, as_floats, is_inexact, is_number_list, split, with_arrays
+from jfddfd._space.leaves import Skeleton, as_floats, is_inexact, is_number_list, split, with_arrays, zeros_like
 from jfddfd._step.chain import find_ours, replace_ours, survey, update_chain, visit
 from jfddfd._step.optimizer import Optimizer
 from jfddfd._step.proposal import Proposal
@@ -136,6 +136,6 @@ def _tell(source: Source, state: Any, data: list[Any], values: Array, violations
         return *own_step(*own_setup(optimizer, state, params), params, told), kept
 
     params, extra_args = source[1].fill(data)
-    updates, new_state, _ = update_chain(source[0], state, params, take, extra_args)
+    updates, new_state, _ = update_chain(source[0], zeros_like(params), state, params, take, extra_args)
     params = jax.tree.map(lambda leaf, by: optax.apply_updates(leaf, by) if is_inexact(leaf) else leaf, params, updates)
     return split(params)[1], optax.tree.cast_like(new_state, replace_ours(state, find_ours(new_state)))

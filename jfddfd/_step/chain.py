@@ -15,7 +15,7 @@ import optax
 from jfddfd import _checks
 from jfddfd._objective.fingerprint import fingerprint
 from jfddfd._space.layout import Layout
-from jfddfd._space.leaves import with_arrays, zeros_like
+from jfddfd._space.leaves import is_number, with_arrays
 from jfddfd._step.optimizer import Optimizer
 from jfddfd._step.state import FDDFDState
 
@@ -52,17 +52,12 @@ def replace_ours(tree: Any, replacements: list[Any]) -> Any:
 
 
 def update_chain(
-    opt: optax.GradientTransformation,
-    state: Any,
-    params: Any,
-    step: Step,
-    extra_args: Mapping[str, Any],
-    kept: Any = None,
+    opt: Any, updates: Any, state: Any, params: Any, step: Step, extra_args: Mapping[str, Any], kept: Any = None
 ) -> tuple[Any, Any, list[Any]]:
     """The chain's updates and next state, and what each of our optimizers kept."""
     delegated = [Delegated(ours, kept, functools.partial(step, index)) for index, ours in enumerate(find_ours(state))]
     update = optax.with_extra_args_support(opt).update
-    updates, state = update(zeros_like(params), replace_ours(state, delegated), params, **extra_args)
+    updates, state = update(updates, replace_ours(state, delegated), params, **extra_args)
     delegated = find_ours(state)
     return updates, replace_ours(state, [each.state for each in delegated]), [each.kept for each in delegated]
 
@@ -71,11 +66,14 @@ def visit(opt: Any, state: Any, params: Any, extra_args: Mapping[str, Any], look
     """`look(optimizer, state, params)` for each of ours, during an update in which none of them steps."""
     seen = {}
 
+    def like(params: Any) -> Any:  # As good as zeros here, and nothing to trace.
+        return jax.tree.map(lambda leaf: leaf if is_number(leaf) else None, params)
+
     def idle(index: int, optimizer: Optimizer, state: FDDFDState, params: Any, kept: None) -> Any:
         seen[index] = look(optimizer, state, params)
-        return zeros_like(params), state, kept
+        return like(params), state, kept
 
-    update_chain(opt, state, params, idle, extra_args)
+    update_chain(opt, like(params), state, params, idle, extra_args)
     return [seen[index] for index in sorted(seen)]
 
 
