@@ -63,7 +63,7 @@ def devices(kind):
 
 
 def compiled(function, device, *arguments):
-    place = jax.sharding.SingleDeviceSharding(device)
+    place = jax.NamedSharding(jax.sharding.Mesh([device], "chip"), jax.P())
     shapes = jax.tree.map(lambda each: jax.ShapeDtypeStruct(each.shape, each.dtype, sharding=place), arguments)
     return jax.jit(function).lower(*shapes).compile()
 
