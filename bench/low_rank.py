@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from common import print_head, print_row, print_setup, warm_seconds
+from common import print_head, print_row, print_setup, seconds, warm_seconds
 
 import jfddfd
 
@@ -108,7 +108,7 @@ METHODS = {
 }
 
 
-def measure(case, methods, repeats):
+def measure(case, methods, seconds_each):
     model, shape = CASES[case][0](), (SAMPLES, *CASES[case][1])
     rng = np.random.default_rng(0)
     copies = jnp.asarray(rng.integers(256, size=shape) if case == "transformer" else rng.standard_normal(shape))
@@ -118,26 +118,26 @@ def measure(case, methods, repeats):
     def loss(params, x):
         return -jnp.mean(jax.nn.log_softmax(model.apply(params, x))[..., 0])
 
-    calls = {"inference": functools.partial(jax.jit(jax.vmap(loss, (None, 0))), params, copies)}
-    scratch = {}
+    inference, cells, least = functools.partial(jax.jit(jax.vmap(loss, (None, 0))), params, copies), [], np.inf
     for name in methods:
         step, state = METHODS[name](loss, params)
         compiled = jax.jit(step).lower(*state, copies[0]).compile()
-        calls[name] = functools.partial(compiled, *state, copies[0])
-        scratch[name] = compiled.memory_analysis().temp_size_in_bytes / (4 * size)
-    times = warm_seconds(calls, repeats)
-    cells = [f"{times[name] / times['inference']:.2f}x, {scratch[name]:.1f}" for name in methods]
-    print_row(case, f"{size:,}", f"{1e3 * times['inference']:.1f}", *cells)
+        calls = {"inference": inference, "step": functools.partial(compiled, *state, copies[0])}
+        times = warm_seconds(calls, int(np.clip(seconds_each / seconds(calls["step"]), 3, 200)))
+        scratch, least = compiled.memory_analysis().temp_size_in_bytes / (4 * size), min(least, times["inference"])
+        cells.append((times["step"], scratch))
+    cells = [f"{time / least:.2f}x, {scratch:.1f}" for time, scratch in cells]
+    print_row(case, f"{size:,}", f"{1e3 * least:.1f}", *cells)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
-    parser.add_argument("--repeats", type=int, default=15)
+    parser.add_argument("--seconds", type=float, default=3, help="for timing each cell")
     arguments = parser.parse_args()
     print_setup("flax", "evosax")
     print("Each cell: the step's time over inference, and its scratch memory in copies of the model.\n")
     print_head("model", "weights", "inference, ms", *arguments.methods)
     for case in arguments.cases:
-        measure(case, arguments.methods, arguments.repeats)
+        measure(case, arguments.methods, arguments.seconds)

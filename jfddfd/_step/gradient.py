@@ -62,7 +62,7 @@ def value_and_grad(
         raise TypeError("`sigma` must be a number or a pytree, not a schedule. Pass its value for this step.")
     several = isinstance(argnums, tuple | list)
     positions: Any = argnums if several else [argnums]
-    if not positions or not all(isinstance(position, int) for position in positions):
+    if not positions or not all(type(position) is int for position in positions):
         raise TypeError(f"`argnums` must be an int or a tuple of ints, got {argnums!r}. `mask` chooses among leaves.")
     # A mirrored pair is its own baseline.
     baseline = "min" if sampler in MIRRORED else "center"

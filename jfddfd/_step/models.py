@@ -9,9 +9,9 @@ from typing import Any
 import jax
 
 
-def _is_a(node: Any, module: str, *names: str) -> bool:
+def _is_a(node: Any, module: str, name: str) -> bool:
     library = sys.modules.get(module)
-    return library is not None and isinstance(node, tuple(getattr(library, name) for name in names))
+    return library is not None and isinstance(node, getattr(library, name))
 
 
 def _is_nnx(node: Any) -> bool:
@@ -49,7 +49,7 @@ def copied(arguments: Any) -> Any:
     """With a copy of each object that a call changes (NNX's) or uses up (Equinox's `State`)."""
 
     def is_stateful(node: Any) -> bool:
-        return _is_nnx(node) or _is_a(node, "equinox.nn", "State")
+        return _is_nnx(node) or _is_a(node, "flax.nnx", "Variable") or _is_a(node, "equinox.nn", "State")
 
     if not _holds(arguments, is_stateful):
         return arguments
