@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from common import print_head, print_row, print_setup, seconds, warm_seconds
+from common import print_head, print_row, print_setup, seconds
 
 import jfddfd
 
@@ -108,6 +108,13 @@ METHODS = {
 }
 
 
+def in_turns(first, second, total):
+    """The times of both, for about `total` seconds. Neighbours meet the same load, so their ratio is steady."""
+    seconds(second)
+    turns = int(np.clip(total / seconds(first), 3, 200))
+    return np.array([(seconds(first), seconds(second)) for _ in range(turns)]).T
+
+
 def measure(case, methods, seconds_each):
     model, shape = CASES[case][0](), (SAMPLES, *CASES[case][1])
     rng = np.random.default_rng(0)
@@ -118,16 +125,14 @@ def measure(case, methods, seconds_each):
     def loss(params, x):
         return -jnp.mean(jax.nn.log_softmax(model.apply(params, x))[..., 0])
 
-    inference, cells, least = functools.partial(jax.jit(jax.vmap(loss, (None, 0))), params, copies), [], np.inf
+    inference, cells, baselines = functools.partial(jax.jit(jax.vmap(loss, (None, 0))), params, copies), [], []
     for name in methods:
         step, state = METHODS[name](loss, params)
         compiled = jax.jit(step).lower(*state, copies[0]).compile()
-        calls = {"inference": inference, "step": functools.partial(compiled, *state, copies[0])}
-        times = warm_seconds(calls, int(np.clip(seconds_each / seconds(calls["step"]), 3, 200)))
-        scratch, least = compiled.memory_analysis().temp_size_in_bytes / (4 * size), min(least, times["inference"])
-        cells.append((times["step"], scratch))
-    cells = [f"{time / least:.2f}x, {scratch:.1f}" for time, scratch in cells]
-    print_row(case, f"{size:,}", f"{1e3 * least:.1f}", *cells)
+        ours, theirs = in_turns(functools.partial(compiled, *state, copies[0]), inference, seconds_each)
+        cells.append(f"{np.median(ours / theirs):.2f}x, {compiled.memory_analysis().temp_size_in_bytes / (4 * size):.1f}")
+        baselines.extend(theirs)
+    print_row(case, f"{size:,}", f"{1e3 * np.median(baselines):.1f}", *cells)
 
 
 if __name__ == "__main__":
