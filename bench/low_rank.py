@@ -130,7 +130,9 @@ def measure(case, methods, seconds_each):
         step, state = METHODS[name](loss, params)
         compiled = jax.jit(step).lower(*state, copies[0]).compile()
         ours, theirs = in_turns(functools.partial(compiled, *state, copies[0]), inference, seconds_each)
-        cells.append(f"{np.median(ours / theirs):.2f}x, {compiled.memory_analysis().temp_size_in_bytes / (4 * size):.1f}")
+        cells.append(
+            f"{np.median(ours / theirs):.2f}x, {compiled.memory_analysis().temp_size_in_bytes / (4 * size):.1f}"
+        )
         baselines.extend(theirs)
     print_row(case, f"{size:,}", f"{1e3 * np.median(baselines):.1f}", *cells)
 

@@ -15,7 +15,7 @@ from jax import Array
 from jfddfd._directions import basis, random
 from jfddfd._directions.chunks import Chunks
 from jfddfd._directions.halton import halton
-from jfddfd._directions.low_rank.factors import Factors, all_formed, is_factors, suits
+from jfddfd._directions.low_rank.factors import Factors, all_formed, is_factors, numbers_unpacked, suits
 from jfddfd._directions.random import Stream, Use
 from jfddfd._space import blocks
 from jfddfd._space.blocks import Blocks
@@ -135,7 +135,7 @@ def draw(stencil: Stencil, stream: Stream, layout: Layout, chunks: Chunks) -> Di
         plain = _halton_rows(stencil, stream, layout)
     elif stencil.is_low_rank(layout):
         plain = _low_rank_rows(stencil, seed, layout)
-        chunks = chunks.fitting(count, blocks.size(jax.eval_shape(plain, np.zeros(1, np.int32))))
+        chunks = chunks.fitting(count, numbers_unpacked(jax.eval_shape(plain, np.zeros(1, np.int32))))
     elif coupled and dim >= _LEAST_COMMON_DIM:
         plain = _normal_rows(random.fold(random.Seed(np.uint32(0), np.uint32(0)), stream.step), layout)
     elif not coupled and not layout.apart and dim <= MOST_JOINED and count <= _MOST_WINDOWS:

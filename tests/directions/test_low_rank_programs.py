@@ -69,6 +69,10 @@ def contract(rng, w):
     return lax.dot_general(x, w, [pair[::-1] for pair in pairs])
 
 
+def contract_joined(rng, w):
+    return contract(rng, jnp.concatenate([w, jnp.flip(w), 2 * w], int(rng.integers(w.ndim))) if w.ndim else w)
+
+
 def convolve(rng, w):
     if not 3 <= w.ndim <= 4:
         return contract(rng, w)
@@ -90,7 +94,7 @@ def program(seed, depth, w):
     for _ in range(rng.integers(3)):
         w = rearrange(rng, w) if 0 < w.ndim < 5 else w
     if depth == 0 or w.ndim == 0:
-        result = pick(rng, [contract, contract, convolve, convolve, lambda _, w: jnp.sum(w**2) / w.size])(rng, w)
+        result = pick(rng, [contract, contract_joined, convolve, convolve, lambda _, w: jnp.sum(w**2) / w.size])(rng, w)
         return jnp.sum(result * normal(rng, *result.shape)) / math.sqrt(result.size)
     inner, other = (functools.partial(program, each, depth - 1) for each in rng.integers(2**31, size=2))
     custom = jax.custom_jvp(inner)

@@ -61,6 +61,8 @@ SEEN_THROUGH = {
     "split": (SQUARE, lambda w: [X @ part for part in jnp.split(w, [2], axis=1)]),
     "unstack": (STACK, lambda w: [X @ part for part in jnp.unstack(w)]),
     "joined gates": (STACK, lambda w: X @ jnp.concatenate([w[0], np.ones(SQUARE, "f"), w[2].T], axis=1)),
+    "like gates": (STACK, lambda w: [X @ jnp.concatenate(list(w), 1), jnp.concatenate(list(w)) @ X.T]),
+    "joined inputs": (STACK, lambda w: np.hstack([X, -X]) @ jnp.concatenate([w[0], w[2]])),
     "stacked": (SQUARE, lambda w: X @ jnp.stack([w, -w])),
     "scaled": (SQUARE, lambda w: X @ (2 * w * X[0] / X[1][:, None])),
     "weight decay": (STACK, lambda w: jnp.sum(w**2) + jnp.mean(jnp.square(w)) + jnp.linalg.norm(w[0])),

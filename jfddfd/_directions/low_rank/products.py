@@ -93,11 +93,20 @@ def _dot(eqn: JaxprEqn, *operands: Any) -> Array | None:
     output = [*batch[0], *(label for label in first + second if label not in paired.values())]
     of_weight, of_x = (second, first) if side else (first, second)
 
-    dtype, rank = factor_dtype(_result(eqn).dtype), len(first) + len(second)
-    factors = (_labelled(factor, rank, of_weight, dtype) for factor in (weight.left, weight.right))
-    inner, outer = sorted(factors, key=lambda factor: _count(factor, lambda label: label not in of_x))
+    dtype, rank, shape = factor_dtype(_result(eqn).dtype), len(first) + len(second), list(_result(eqn).shape)
+    factors = [weight.left, weight.right]
+    if weight.stacked is not None and of_weight[weight.stacked[0]] not in of_x:
+        # The gates of a recurrent cell get an axis of their own, which spares the zeros that pad their factors.
+        axis, gate, factors = weight.stacked[0], rank + 1, list(weight.stacked[1:])
+        place, count = output.index(of_weight[axis]), factors[0].shape[1 + axis]
+        shape[place : place + 1] = count, shape[place] // count
+        output.insert(place, gate)
+        of_weight.insert(axis, gate)
+    labelled = (_labelled(factor, rank, of_weight, dtype) for factor in factors)
+    inner, outer = sorted(labelled, key=lambda factor: _count(factor, lambda label: label not in of_x))
     middle = _contract((x.astype(dtype), of_x), inner, {*output, *outer[1]}, _precision(eqn))
-    return _with_shared(eqn, bases, _aligned(_contract(middle, outer, set(output), _precision(eqn)), output))
+    shift = _aligned(_contract(middle, outer, set(output), _precision(eqn)), output)
+    return _with_shared(eqn, bases, jnp.broadcast_to(shift, shape).reshape(_result(eqn).shape))
 
 
 def _sum_of_taps(eqn: JaxprEqn, x: Array, kernel: Array, lengths: list[int]) -> Array:

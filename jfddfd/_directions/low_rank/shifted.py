@@ -48,6 +48,8 @@ class Factored:
     left: Array
     right: Array
     name: str  # The path of the leaf from which it came.
+    # If it has just been concatenated from like parts: the axis, and their factors stacked before that axis.
+    stacked: tuple[int, Array, Array] | None = None
 
     @staticmethod
     def of(value: Shifted, name: str) -> "Factored":

@@ -141,7 +141,15 @@ def _joined(eqn: JaxprEqn, *parts: Any) -> Factored:
         return jnp.concatenate([spread(each, shape, range(base.ndim)) for each in factors])
 
     left, right = map(all_terms, zip(*terms, strict=True))
-    return Factored(base, left, right, " and ".join(dict.fromkeys(names)))
+    return Factored(base, left, right, " and ".join(dict.fromkeys(names)), None if stacks else _stacked(parts, axis))
+
+
+def _stacked(parts: tuple[Any, ...], axis: int) -> tuple[int, Array, Array] | None:
+    if not all(isinstance(part, Factored) for part in parts):
+        return None
+    if len({(part.base.shape, part.left.shape, part.right.shape) for part in parts}) > 1:
+        return None
+    return axis, jnp.stack([part.left for part in parts], 1 + axis), jnp.stack([part.right for part in parts], 1 + axis)
 
 
 def _cast(eqn: JaxprEqn, weight: Factored) -> Factored | None:
@@ -183,7 +191,7 @@ RULES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("concatenate", "stack"), _joined),
     **dict.fromkeys(("mul", "div"), _scaled),
     "optimization_barrier": _annotated,
-    "neg": lambda eqn, weight: dataclasses.replace(weight, base=-weight.base, left=-weight.left),
+    "neg": lambda eqn, weight: Factored(-weight.base, -weight.left, weight.right, weight.name),
     "slice": _view(_slice),
     "dynamic_slice": _view(_dynamic_slice),
     "broadcast_in_dim": _view(_broadcast),
