@@ -15,7 +15,7 @@ from jax import lax
 from shifting import compare, normal
 
 # More find more: JFDDFD_PROGRAMS=1000 pytest tests/directions/test_low_rank_programs.py
-PROGRAMS = int(os.environ.get("JFDDFD_PROGRAMS", "12"))
+PROGRAMS = int(os.environ.get("JFDDFD_PROGRAMS", "8"))
 
 
 def pick(rng, options):

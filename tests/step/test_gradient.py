@@ -50,6 +50,20 @@ def test_grad_with_several_arguments_a_mask_and_a_traced_key():
     assert not first[0][0]["w"].any() and np.all(first[0][1] != second[0][1])
 
 
+def test_data_parallel_in_shard_map():
+    def whole(params, x):
+        return jax.lax.cond(x[0, 0] < 9, lambda: loss(params, x, target=0.0)[0], x.sum)
+
+    def share(params, x):
+        return jfddfd.grad(lambda params: jax.lax.pmean(whole(params, x), "rows"), **MANY)(params)
+
+    mesh = jax.sharding.Mesh(np.array(jax.devices()), "rows")
+    with fallbacks() as found:
+        grads = quick(jax.shard_map(share, mesh=mesh, in_specs=(jax.P(), jax.P("rows")), out_specs=jax.P()))(PARAMS, X)
+    assert_near(jax.device_get(grads), quick(jax.grad(whole))(PARAMS, X))
+    assert found == []
+
+
 def test_failed_samples_repel_and_if_all_fail_the_gradient_is_nan():
     estimate = quick(jfddfd.grad(lambda x: jnp.where(x > 0, jnp.nan, -x), key=0))
     assert 0 < estimate(0.0) < np.inf and np.isnan(estimate(1.0))

@@ -43,12 +43,11 @@ def test_directions_have_that_rank_and_identity_covariance(rank):
 @pytest.mark.parametrize(
     ("options", "reasons"),
     [
-        ({"rank": 2}, []),
-        ({"factory": jfddfd.rad}, []),
+        ({"factory": jfddfd.rad, "rank": 2}, []),
         ({"bounds": (-3.0, 3.0)}, ["bounds"]),
         ({"sigma": {"w": np.linspace(0.05, 0.1, 16), "frozen": 1.0, "b": 0.2}}, ["sigma"]),
     ],
-    ids=["rank 2", "rad", "bounds", "entrywise sigma"],
+    ids=["rank 2", "bounds", "entrywise sigma"],
 )
 def test_update_equals_ask_and_tell_which_form_the_matrices(options, reasons, strict):
     opt = low_rank(**options)

@@ -7,6 +7,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, cast
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
@@ -85,7 +86,7 @@ def _cond(run: Run, eqn: JaxprEqn, index: Array, *operands: Any) -> list[Any] | 
         return False, take(branch)
 
     branches = eqn.params["branches"]
-    if eqn.effects:
+    if eqn.effects or jax.sharding.get_abstract_mesh().manual_axes:  # Either would change the type of the loop.
         return lax.switch(index, [functools.partial(take, branch) for branch in branches])
     results = [jnp.zeros_like(cast(Array, var.aval)) for var in eqn.outvars]
     for number, branch in enumerate(branches):

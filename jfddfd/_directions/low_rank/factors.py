@@ -31,7 +31,7 @@ class Factors:
     """
 
     scale: Array
-    words: tuple[Array, Array]  # (rank, rows / 32) and (rank, columns / 32)
+    words: tuple[Array, ...]  # (rank, rows / 32) and (rank, columns / 32)
     shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})
 
     @classmethod

@@ -185,7 +185,7 @@ def _annotated(eqn: JaxprEqn, *operands: Any) -> list[Any]:
 
 
 RULES: dict[str, Callable[..., Any]] = {
-    **dict.fromkeys(("transpose", "squeeze", "rev", "stop_gradient"), _view(bind)),
+    **dict.fromkeys(("transpose", "squeeze", "rev", "stop_gradient", "pvary"), _view(bind)),
     **dict.fromkeys(("copy", "name", "device_put", "sharding_constraint", "reshard"), _annotated),
     **dict.fromkeys(("split", "unstack"), _pieces),
     **dict.fromkeys(("concatenate", "stack"), _joined),
