@@ -149,7 +149,8 @@ def draw(stencil: Stencil, stream: Stream, layout: Layout, chunks: Chunks) -> Di
     if coupled and stencil.sampler != "halton":
         factors = random.signs(stream.seed(Use.SIGNS), dim, dtype)
     if stencil.orthogonal and stencil.sampler != "halton":
-        factors *= 1 + _LENGTH_JITTER * (random.uniform(stream.seed(Use.LENGTH)).astype(dtype) - 0.5)
+        # A division, which XLA stores. It would hash again for every entry that a product is used for.
+        factors /= 1 + _LENGTH_JITTER * (random.uniform(stream.seed(Use.LENGTH)).astype(dtype) - 0.5)
     if coupled:
         return Directions(count, stored(_orthogonal(plain, count, dim)), factors, chunks)
     if stencil.orthogonal and not stencil.is_low_rank(layout):

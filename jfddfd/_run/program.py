@@ -90,7 +90,7 @@ class Program:
         context = {"noisy": self.noisy, "attempts": not self.noisy, "guessed": self.guessed}
         setup = optimizer.setup(space.within(self.found[index].layout), **context)
         chunks = Chunks(self.chunks.batch_size or setup.chunks.batch_size, self.chunks.mesh or setup.chunks.mesh)
-        return setup._replace(chunks=chunks).fitting(self.numbers * (self.tile_size or 1))
+        return setup._replace(chunks=chunks).fitting(self.numbers)
 
     @functools.cached_property
     def setups(self) -> list[Setup]:
