@@ -4,11 +4,15 @@
     python bench/coco.py bbob-constrained
 
 The score is the share of the 51 targets from 1e2 to 1e-8 that a feasible point reaches. One evaluation is the
-objective and all constraints at one point. `--cache FILE` keeps the peer's runs between calls.
+objective and all constraints at one point.
 """
 
 import argparse
+import concurrent.futures
 import contextlib
+import functools
+import itertools
+import multiprocessing
 import pathlib
 import re
 import tempfile
@@ -17,11 +21,11 @@ import warnings
 import cma
 import cocoex
 import numpy as np
-from common import cached, print_head, print_row, print_setup
+from common import print_head, print_row, print_setup
 
 import jfddfd
 
-DIM, BUDGETS, TARGETS = 10, (5_000, 20_000), np.logspace(2, -8, 51)
+DIM, BUDGETS, TARGETS = 10, (3_000, 10_000), np.logspace(2, -8, 51)
 
 
 class Done(Exception):
@@ -83,7 +87,8 @@ def ipop_cma_es(logged, seed):
 SOLVERS = {"jfddfd": ours, "IPOP-CMA-ES": ipop_cma_es}
 
 
-def shares(solver, suite, function, instance):
+def shares(suite, function, solver, instance):
+    cocoex.log_level("warning")
     logged = Logged(suite, function, instance)
     with contextlib.suppress(Done), warnings.catch_warnings(action="ignore"):
         SOLVERS[solver](logged, instance)
@@ -96,23 +101,18 @@ def main():
     parser.add_argument("--instances", type=int, nargs="+", default=[1], help="nothing was tuned on 1 to 5")
     parser.add_argument("--functions", type=int, nargs="+")
     parser.add_argument("--solvers", nargs="+", default=list(SOLVERS), choices=SOLVERS)
-    parser.add_argument("--cache")
     options = parser.parse_args()
-    cocoex.log_level("warning")
-
-    def mean_shares(solver, function):
-        runs = [(solver, options.suite, function, instance) for instance in options.instances]
-        return np.mean(
-            [cached(None if solver == "jfddfd" else options.cache, run, shares, *run) for run in runs], axis=0
-        )
+    functions = options.functions or range(1, 25 if options.suite == "bbob-mixint" else 55)
+    runs = list(itertools.product(functions, options.solvers, options.instances))
 
     print_setup("cma", "coco-experiment")
+    with concurrent.futures.ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        scores = list(pool.map(functools.partial(shares, options.suite), *zip(*runs, strict=True)))
+    table = np.reshape(scores, (len(functions), len(options.solvers), -1, len(BUDGETS))).mean(axis=2)
     print_head("function", *(f"{solver}, {budget:,}" for budget in BUDGETS for solver in options.solvers))
-    table = []
-    for function in options.functions or range(1, 25 if options.suite == "bbob-mixint" else 55):
-        table.append(np.transpose([mean_shares(solver, function) for solver in options.solvers]).ravel())
-        print_row(f"f{function}", *(f"{share:.2f}" for share in table[-1]))
-    print_row("all", *(f"{share:.3f}" for share in np.mean(table, axis=0)))
+    for function, row in zip(functions, table, strict=True):
+        print_row(f"f{function}", *(f"{share:.2f}" for share in row.T.ravel()))
+    print_row("all", *(f"{share:.3f}" for share in table.mean(axis=0).T.ravel()))
 
 
 if __name__ == "__main__":

@@ -119,9 +119,12 @@ def _status(
     tol, precision = (jnp.asarray(each).astype(radius.dtype) for each in (goal.tol, goal.precision))
 
     def flags(position: Array, sigma: Array, shift: Array) -> Any:
-        size = jnp.abs(position)
+        size, moved = jnp.abs(position), position + shift
+        if position.ndim > 1 and sigma.ndim == 0:
+            # The least entry decides, and a sum is finite only if every term is. Flags reduce far more slowly.
+            size, moved = jnp.min(size), jnp.sum(moved * 2.0**-40)
         resolved = sigma * radius > float(info.eps) / 4 * size + float(info.tiny)
-        return resolved, sigma * radius > precision * jnp.maximum(size, 1), ~jnp.isfinite(position + shift)
+        return resolved, sigma * radius > precision * jnp.maximum(size, 1), ~jnp.isfinite(moved)
 
     by_block = map(flags, *map(jax.tree.leaves, (proposal.position, proposal.sigma, shift)))
     resolved, wide, overflowed = blocks.maxima(*zip(*by_block, strict=True))
