@@ -45,14 +45,14 @@ class Problem:
     def keywords(self, key: Any) -> dict[str, Any]:
         return {"key": jax.random.wrap_key_data(key, impl="threefry2x32")} if self.takes_key else {}
 
-    def traced(self, function: Callable[..., Any], *more: Any, args: tuple[Any, ...] = ()) -> Traced:
-        """`function(x, args, *more)` as a function of the moving leaves of x, and of `more`."""
+    def traced(self, function: Callable[..., Any], *more: Any, given: Any = ()) -> Traced:
+        """`function(x, given, *more)` as a function of the moving leaves of x, and of `more`."""
         moving = [jax.ShapeDtypeStruct(slot.shape, slot.dtype) for slot in self.layout.slots]
         # A Python float that stays fixed is a setting, which the function may branch on.
         skeleton, fixed = split(self.layout.place([0] * len(moving), self.x0), is_array)
 
-        def whole(given: Any, moving: list[Array], *more: Any) -> Any:
-            return function(self.layout.place(moving, skeleton.fill(given[0])), given[1], *more)
+        def whole(data: Any, moving: list[Array], *more: Any) -> Any:
+            return function(self.layout.place(moving, skeleton.fill(data[0])), data[1], *more)
 
         arguments: Any = (moving, *more)
         if self.axes:
@@ -60,11 +60,12 @@ class Problem:
                 jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), arguments), self.axes
             )
         with calling.advice_if_untraceable():
-            return trace(whole, arguments, (fixed, args))
+            return trace(whole, arguments, (fixed, given))
 
     def aux(self, x: Any, key: Any) -> Any:
         if isinstance(self.fun, HostObjective):
             return self.fun.aux(x, self.args, self.keywords(key))
+        x = self.layout.place(list(map(jnp.asarray, self.layout.select(x))), x)
         return self.fun(x, *self.args, **self.keywords(key))[1]
 
 
@@ -72,11 +73,12 @@ def in_jax(problem: Problem) -> Traced:
     if isinstance(problem.fun, HostObjective) and problem.has_aux:
         raise ValueError("`has_aux` cannot bring a host objective's aux into jax.jit or vmap. Call minimize outside.")
 
-    def row(x: Any, args: tuple[Any, ...], key: Array, active: Array) -> Array:
-        if isinstance(problem.fun, HostObjective):
-            returned = problem.fun.traced(x, args, problem.keywords(key), active)
+    def row(x: Any, given: Any, key: Array, active: Array) -> Array:
+        fun, args = given  # The function may be a pytree with arrays too.
+        if isinstance(fun, HostObjective):
+            returned = fun.traced(x, args, problem.keywords(key), active)
         else:
-            returned = problem.fun(x, *args, **problem.keywords(key))
+            returned = fun(x, *args, **problem.keywords(key))
         value = calling.as_value(calling.without_aux(returned) if problem.has_aux else returned)
         value = (-value if problem.maximize else value)[None]
         if problem.constraints is None:
@@ -84,11 +86,12 @@ def in_jax(problem: Problem) -> Traced:
         return jnp.concatenate([value, _constraints_in_jax(problem, x, args, active).astype(value.dtype)])
 
     narrowing.check("args", problem.args)
-    objective = problem.traced(row, KEY, jax.ShapeDtypeStruct((), bool), args=problem.args)
+    narrowing.check("fun", problem.fun)
+    objective = problem.traced(row, KEY, jax.ShapeDtypeStruct((), bool), given=(problem.fun, problem.args))
     if (axes := _meshes.varying_axes(objective.code.jaxpr.outvars[0].aval)) - problem.axes:
         return in_jax(dataclasses.replace(problem, axes=axes | problem.axes))
     objects = {f"args[{index}]": arg for index, arg in enumerate(problem.args) if not split(arg)[1]}
-    narrowing.check_captured(problem.fun, objects, objective.data)
+    narrowing.check_captured(None if split(problem.fun)[1] else problem.fun, objects, objective.data)
     inspection.check_indices(objective)
     return objective
 

@@ -29,7 +29,8 @@ def are_pairs(bounds: Any, params: Any, layout: Layout, leaves: list[Any] | None
     Two rows of two can be either. Then the reading that holds the start decides, and after that the form.
     """
     rows = with_arrays(bounds)
-    if hasattr(bounds, "lb") or any(_length(row) != 2 for row in rows) or not _length(params):
+    is_sequence = _length(params) and getattr(params, "ndim", 1) == 1
+    if hasattr(bounds, "lb") or not is_sequence or any(_length(row) != 2 for row in rows):
         return False
     if len(rows) != 2 or _length(params) != 2 or any(np.ndim(entry) for row in rows for entry in row):
         return len(rows) != 2
@@ -48,7 +49,7 @@ def are_pairs(bounds: Any, params: Any, layout: Layout, leaves: list[Any] | None
     if tuples and isinstance(rows, list):
         # Without a start to go by, [(-1, -1), (1, 1)] would pin both coordinates.
         return not (_checks.is_traced(leaves) and _checks.library(rows) is np and all(a == b for a, b in rows))
-    if (tuples or is_table) and holds[0] and not _checks.is_traced(rows) and rows[0][1] != rows[1][0]:
+    if (tuples or is_table) and holds[0] and not _checks.is_traced(rows) and _differ_as_pairs(rows):
         _checks.warn(
             "`bounds` has two rows of two, and is read as (lower, upper). Write a tuple of lists to mean that, "
             "or a list of tuples to mean one (min, max) pair for each coordinate."
@@ -91,6 +92,11 @@ def outside(leaves: list[Any], box: Limits, layout: Layout) -> str | None:
 def check_inside(name: str, leaves: list[Any], box: Limits, layout: Layout) -> None:
     if (path := outside(leaves, box, layout)) is not None:
         raise ValueError(f"`{name}` is outside `bounds` at {path}. Move it inside, or widen the bounds.")
+
+
+def _differ_as_pairs(rows: Any) -> bool:
+    """Whether two rows would make another box as pairs, and one with room to move."""
+    return bool(rows[0][1] != rows[1][0] and all(low != high for low, high in rows))
 
 
 def _length(value: Any) -> int:

@@ -128,3 +128,9 @@ def test_outside_jit_an_objective_may_branch_on_its_other_arguments():
 
     updates, _ = FD_DFD.update(None, FD_DFD.init(X), X, value_fn=loss, sign=jnp.ones(2))
     assert updates.sum() > 0
+
+
+def test_the_arrays_of_an_objective_that_is_a_pytree_are_traced():
+    fun = jax.tree_util.Partial(lambda table, x: table[jnp.argmax(x)] + sphere(x), np.array([1.0, 0.0, 2.0]))
+    result = minimize(fun, X, optimizer=FD_DFD)
+    assert (np.argmax(result.x), result.fun) == (1, pytest.approx(0, abs=0.1))

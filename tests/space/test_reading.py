@@ -72,9 +72,10 @@ def test_every_form_of_bounds_gives_the_same_box(dim, seed, form):
     np.testing.assert_allclose(result.x, upper, atol=1e-4)
 
 
-def test_pairs_of_the_wrong_number_are_refused():
+@pytest.mark.parametrize("shape", [4, (3, 3)])
+def test_pairs_of_the_wrong_number_are_refused(shape):
     with pytest.raises(ValueError, match=r"`bounds` must be .* pair for each coordinate"):
-        minimize(shifted, np.zeros(4), bounds=[(0, 1)] * 3)
+        minimize(shifted, np.zeros(shape), bounds=[(0, 1)] * 3)
 
 
 def test_bounds_that_the_dtype_merges_draw_a_warning():
