@@ -38,7 +38,9 @@ CASES = [(name, "mirrored", dim) for name in ("fd_dfd", "adaptive_fd_dfd") for d
 
 @pytest.mark.parametrize(("name", "sampler", "dim"), CASES)
 def test_successes_are_binomial_whichever_coordinates_decide(name, sampler, dim):
-    opt = OPTIMIZERS[name](sampler=sampler, **({} if name == "adaptive_fd_dfd" else {"num_samples": 4}))
+    opt = OPTIMIZERS[name](
+        sampler=sampler, **({"attempts": False} if name == "adaptive_fd_dfd" else {"num_samples": 4})
+    )
     for weight in (1e6, 1.0):
         run = {"args": (weight,), "optimizer": opt, "restarts": RESTARTS, "tile_size": RESTARTS, "max_steps": 5}
         values = np.array([jfddfd.minimize(rugged, np.full(dim, 1.3), key=key, **run).state.x for key in range(KEYS)])

@@ -12,6 +12,7 @@ from jfddfd import Status, minimize
 
 X = np.zeros(3, np.float32)
 RUN = {"fun": jfddfd.problems.revised_rastrigin, "x0": X + 1, "restarts": 2, "max_steps": 40, "history": 8}
+RUN["optimizer"] = jfddfd.fd_dfd()
 
 # Kills itself at its third save: before Orbax makes the new checkpoint final, or just after.
 DOOMED = """
@@ -28,7 +29,7 @@ def die_at(name):
 sys.addaudithook(die_at("jfddfd-3$" if moment == "os.rename" else "jfddfd-2$"))
 jfddfd.minimize(
     jfddfd.problems.revised_rastrigin, np.ones(3, np.float32), restarts=2, max_steps=40, history=8,
-    checkpoint=folder, checkpoint_every=0, callback_every=4,
+    optimizer=jfddfd.fd_dfd(), checkpoint=folder, checkpoint_every=0, callback_every=4,
 )
 """
 
@@ -44,11 +45,13 @@ def test_a_process_killed_during_a_save_resumes_to_the_unbroken_result(tmp_path,
     assert len(list(tmp_path.iterdir())) == 1
 
 
-def test_a_stopped_run_goes_on_and_a_finished_one_is_returned(tmp_path):
-    stopped = minimize(**RUN, checkpoint=tmp_path, callback=lambda progress: True)
+@pytest.mark.parametrize("optimizer", [None, RUN["optimizer"]], ids=["default", "fd_dfd"])
+def test_a_stopped_run_goes_on_and_a_finished_one_is_returned(tmp_path, optimizer):
+    run = {**RUN, "optimizer": optimizer}
+    stopped = minimize(**run, checkpoint=tmp_path, callback=lambda progress: True)
     assert stopped.status == Status.CALLBACK
     for _ in range(2):
-        chex.assert_trees_all_equal(minimize(**RUN, checkpoint=tmp_path), minimize(**RUN), strict=True)
+        chex.assert_trees_all_equal(minimize(**run, checkpoint=tmp_path), minimize(**run), strict=True)
 
 
 def test_a_host_failure_leaves_the_last_checkpoint_whole(tmp_path):
@@ -82,7 +85,7 @@ def raise_version(folder):
     [
         (None, {"x0": np.ones(4)}, r"another problem .* x float32\[3\] where this call has x float32\[4\]"),
         (None, {"restarts": 3}, "another problem"),
-        (None, {"optimizer": jfddfd.fd_dfd()}, "another problem"),
+        (None, {"optimizer": jfddfd.adaptive_fd_dfd(attempts=False)}, "another problem"),
         (overwrite_arrays, {}, "damaged"),
         (lambda folder: shutil.rmtree(next(folder.glob("*/about"))), {}, "damaged"),
         (raise_version, {}, "format version 99"),

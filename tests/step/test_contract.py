@@ -10,6 +10,7 @@ import numpy as np
 import optax
 import orbax.checkpoint
 import pytest
+from absl.testing import parameterized
 from support import OPTIMIZERS, bowl, step, train
 
 import jfddfd
@@ -23,10 +24,11 @@ def make(request):
 
 
 def test_converges_under_jit_with_one_trace_and_a_stable_state(make, strict):
-    opt, traces = make(), []
+    opt = make()
+    chex.clear_trace_counter()
 
+    @chex.assert_max_traces(n=1)
     def loss(params, shift):
-        traces.append(None)
         return bowl(params) + shift
 
     params = {"w": jnp.zeros((2, 2)), "b": jnp.zeros(()), "one": jnp.zeros(1), "empty": jnp.zeros(0)}
@@ -35,7 +37,6 @@ def test_converges_under_jit_with_one_trace_and_a_stable_state(make, strict):
     for _ in range(700):
         params, state = jitted(params, state)
     assert bowl(params) < 1e-8
-    assert len(traces) == 1
     assert jax.tree.map(jax.typeof, state) == jax.tree.map(jax.typeof, first)
     assert not any(leaf.weak_type or jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) for leaf in jax.tree.leaves(state))
     chex.assert_trees_all_equal(jax.lax.cond(True, lambda: state, lambda: first), state, strict=True)
@@ -163,13 +164,16 @@ def test_integer_values_and_values_of_shape_one(make):
     assert count(train(make(), count, X, 300)[0]) == 0
 
 
-def test_runs_clean_without_jit_and_with_debug_nans(make):
-    opt = make(bounds=([-jnp.inf, -1, 0], [jnp.inf, 5, jnp.inf]))
-    x, state = X, opt.init(X)
-    with jax.disable_jit(), jax.debug_nans():
-        for _ in range(2):
-            x, state = step(opt, bowl, x, state)
-    chex.assert_trees_all_close(x, train(opt, bowl, X, 2)[0], rtol=0, atol=1e-3)
+class TestWithAndWithoutJit(chex.TestCase):
+    @chex.variants(with_jit=True, without_jit=True)
+    @parameterized.parameters(*OPTIMIZERS)
+    def test_runs_clean_with_debug_nans(self, name):
+        opt = OPTIMIZERS[name](bounds=([-jnp.inf, -1, 0], [jnp.inf, 5, jnp.inf]))
+        x, state, one_step = X, opt.init(X), self.variant(lambda x, state: step(opt, bowl, x, state))
+        with jax.disable_jit(self.variant.type == chex.ChexVariantType.WITHOUT_JIT), jax.debug_nans():
+            for _ in range(2):
+                x, state = one_step(x, state)
+        chex.assert_trees_all_close(x, train(opt, bowl, X, 2)[0], rtol=0, atol=1e-3)
 
 
 def test_fifty_thousand_dimensions(make):
