@@ -23,6 +23,11 @@ def lopsided_rastrigin(z):
     return problems.Funnel("rastrigin", jnp.zeros_like(z), None)(jnp.where(z > 0, 2 * z, z))
 
 
+def schwefel(x):
+    """Within 500 of the origin. Its best basin lies near a wall, far from the second best."""
+    return jnp.sum(418.9828872724338 - x * jnp.sin(jnp.sqrt(jnp.abs(x))))
+
+
 # Functions of the shifted and rotated point. Each has the minimum 0 at 0.
 SHAPES = {
     "Ackley": problems.ackley,

@@ -1,0 +1,53 @@
+"""Draws docs/plan.png: whose turn each step of the default optimizer is, on one funnel and among many basins.
+
+python bench/plan_figure.py
+"""
+
+import pathlib
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import optax
+from cases import schwefel
+from common import FIRST_SEED
+
+import jfddfd
+
+DIM, FLOOR = 10, 1e-8
+TURNS = {"annealing": "C0", "polishing": "C1", "evolving": "C3"}
+
+
+def trace(fun, sigma, bounds, steps):
+    """For each step, its turn and its least value."""
+    opt = jfddfd.adaptive_fd_dfd(sigma, key=FIRST_SEED, value_fn=fun, bounds=bounds, attempts=True)
+
+    def step(carry, _):
+        x, old = carry
+        updates, state = opt.update(None, old, x)
+        return (optax.apply_updates(x, updates), state), (optax.tree.get(old, "turn"), state.least_value)
+
+    x = jnp.zeros(DIM)
+    return map(np.asarray, jax.lax.scan(step, (x, opt.init(x)), length=steps)[1])
+
+
+def draw(ax, title, turns, values):
+    last = np.argmax(values <= FLOOR) if values.min() <= FLOOR else len(values) - 1
+    turns, values = turns[: last + 1], np.maximum(values[: last + 1], FLOOR)
+    evaluations = (2 * DIM + 1) * np.arange(1, len(values) + 1)
+    ax.plot(evaluations, np.minimum.accumulate(values), color="black", linewidth=0.8, label="best so far")
+    for turn, (name, color) in enumerate(TURNS.items()):
+        ax.plot(evaluations[turns == turn], values[turns == turn], ".", markersize=3, color=color, label=name)
+    ax.set(title=title, xlabel="evaluations", yscale="log")
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    plt.style.use("tableau-colorblind10")
+    figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
+    draw(left, "one lopsided funnel", *trace(jfddfd.problems.funnel("lopsided", DIM, FIRST_SEED), 2.0, None, 2000))
+    draw(right, "many basins: Schwefel's function", *trace(schwefel, 250.0, (-500, 500), 3000))
+    left.set(ylabel="least value of the step")
+    right.legend(loc="lower left", markerscale=3)
+    figure.savefig(pathlib.Path(__file__).parent.parent / "docs" / "plan.png", dpi=90)
