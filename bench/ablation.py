@@ -85,7 +85,9 @@ def _plateau():
     def model(p):
         return p[0] - p[1] * jnp.exp(-p[2] * times ** p[3])
 
-    return _restarts(lambda p: jnp.mean((model(p) - model([70, 62, 1e-4, 2.4])) ** 2), np.array([10, 200, 1e-3, 8]), 1e-12)
+    return _restarts(
+        lambda p: jnp.mean((model(p) - model([70, 62, 1e-4, 2.4])) ** 2), np.array([10, 200, 1e-3, 8]), 1e-12
+    )
 
 
 FIT = "evaluations: fitting two decays and an oscillation", _model_fit

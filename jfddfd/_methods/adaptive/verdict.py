@@ -21,6 +21,8 @@ _CONFIRMATIONS, _RIVAL = 5, 3
 _PATIENCE = 400
 # An audit looks this many times as far beyond the best point as that lies from the start.
 _BEYOND = 10.0
+# Points this many times `tol` apart are the same.
+_TOL_REACH = 10.0
 
 
 class Findings(NamedTuple):
@@ -49,7 +51,8 @@ class Outcome(NamedTuple):
     Attributes:
         best: The best point now.
         gained: Whether it beats the record by more than rounding.
-        moved: Whether it is also in another place.
+        matters: Whether it is also further from it than the user's `tol` would notice.
+        moved: Whether it is even in another basin.
         repeated: Whether the search has only come back to the record.
         lucky: Whether the search has left the best point behind, in a basin too narrow for its radius.
         square_distance: The mean square distance from the iterate to the record, in units of sigma.
@@ -57,6 +60,7 @@ class Outcome(NamedTuple):
 
     best: Any
     gained: Array
+    matters: Array
     moved: Array
     repeated: Array
     lucky: Array
@@ -102,19 +106,23 @@ def outcome(findings: Findings, evidence: Evidence) -> Outcome:
         )
 
     distance, shift = blocks.sums(square_offsets(evidence.x), square_offsets(best.x))
+    eps, tol = float(jnp.finfo(distance.dtype).eps), jnp.asarray(evidence.goal.tol).astype(distance.dtype)
+    # A search that `tol` ends is a few times that far from its minimum. The default `tol` excuses nothing.
+    slack = jnp.where(tol > eps, (_TOL_REACH * tol) ** 2, 0)
     # Near a value of 0 only the place can tell that two searches found the same minimum.
-    near = float(jnp.finfo(distance.dtype).eps) ** (2 / 3)
+    near, matters = jnp.maximum(eps ** (2 / 3), slack), gained & ((shift >= slack) | (record.value == jnp.inf))
     moved = gained & ((shift > near) | (record.value == jnp.inf))
     repeated = ~moved & ((distance <= near) | (jnp.abs(values.least - best.value) <= margin))
-    return Outcome(best, gained, moved, repeated, values.spread + margin < values.least - best.value, distance)
+    return Outcome(best, gained, matters, moved, repeated, values.spread + margin < values.least - best.value, distance)
 
 
 def booked(old: Findings, outcome: Outcome, kind: Kind, cut: Array, steps: Array) -> Findings:
     """After a turn of so many steps."""
-    settles = outcome.gained | kind.finishes
+    settles = outcome.matters | kind.finishes
+    unfinished = (outcome.matters | (outcome.gained & cut)) & kind.is_rough
     return Findings(
-        record=blocks.where(settles, outcome.best, old.record),
-        unfinished=jnp.where(settles, outcome.gained & kind.is_rough, old.unfinished),
+        record=blocks.where(settles | outcome.gained, outcome.best, old.record),
+        unfinished=jnp.where(settles, unfinished, old.unfinished),
         interrupted=jnp.where(settles, cut, old.interrupted),
         stale=jnp.where(outcome.moved, 0, old.stale + steps),
         misses=jnp.where(outcome.moved, 0, old.misses + kind.explores.astype(steps.dtype)),
