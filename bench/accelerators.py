@@ -114,7 +114,9 @@ def sweeps(device, kind, only):
 
 
 def mlp(weights, batch):
-    for weight in weights:
+    # The first leaf shifts the inputs, so that even the first matrix meets other rows for each sample.
+    batch = batch + weights[0]
+    for weight in weights[1:]:
         batch = jnp.tanh(batch.astype(weight.dtype) @ weight)
     return jnp.mean(batch.astype(jnp.float32) ** 2)
 
@@ -138,7 +140,7 @@ def rows_met(text, inputs, outputs):
 def low_rank(device, widths=(384, 512, 640, 768), rows=8, samples=128):
     """The layers differ in width, so that a product's size says which matrix it belongs to."""
     shapes = list(itertools.pairwise(widths))
-    arguments = [np.zeros(shape, np.float32) for shape in shapes], np.zeros((rows, widths[0]), np.float32)
+    arguments = [np.zeros(shape, np.float32) for shape in [widths[0], *shapes]], np.zeros((rows, widths[0]), np.float32)
     print_head(
         f"a training step, {samples} samples of {rows} rows",
         "kernels",
@@ -159,7 +161,10 @@ def too_large(chips, layers=10, width=32_768, rows=8):
     weights = [
         jax.ShapeDtypeStruct((width, width), jnp.bfloat16, sharding=jax.NamedSharding(mesh, jax.P(None, ("x", "y"))))
     ] * layers
-    batch = jax.ShapeDtypeStruct((rows, width), jnp.bfloat16, sharding=jax.NamedSharding(mesh, jax.P()))
+    shift, batch = (
+        jax.ShapeDtypeStruct(shape, jnp.bfloat16, sharding=jax.NamedSharding(mesh, jax.P()))
+        for shape in ((width,), (rows, width))
+    )
     print_head(
         f"a model of {layers * width**2 * 2 / 1e9:.1f} GB on 2 x 2 chips",
         "GB of weights a chip",
@@ -168,7 +173,12 @@ def too_large(chips, layers=10, width=32_768, rows=8):
     for options in ({"sampler": "low_rank", "num_samples": 128}, {"sampler": "mirrored", "batch_size": 1}):
         name = ", ".join(f"{name}={value!r}" for name, value in options.items())
         try:
-            plan = jax.jit(training_step(**options), donate_argnums=0).lower(weights, batch).compile().memory_analysis()
+            plan = (
+                jax.jit(training_step(**options), donate_argnums=0)
+                .lower([shift, *weights], batch)
+                .compile()
+                .memory_analysis()
+            )
         except jax.errors.JaxRuntimeError as error:
             print_row(f"`{name}`", "refused", re.sub(r"\s+", " ", str(error))[:160])
         else:

@@ -109,23 +109,19 @@ def _stamp_of(stored: Stored) -> np.ndarray:
 
 def _restored(program: Program, fresh: RunState, stored: Stored, keep_history: bool) -> RunState:
     """A state's history starts again if it has another shape. A checkpoint's would be lost, so it must fit."""
-    stored, own = {name: leaf for name, leaf in stored.items() if name != "stamp"}, by_name(fresh)
+    own = by_name(fresh)
 
-    def shapes(leaves: Stored) -> Any:
-        return {name: np.shape(leaf) for name, leaf in leaves.items() if name.startswith("history/")}
+    def part(leaves: Stored, *prefixes: str) -> Stored:
+        return {name: leaf for name, leaf in leaves.items() if name.startswith(prefixes)}
 
-    if not keep_history and shapes(stored) != shapes(own):
-        stored, fresh = (
-            {name: leaf for name, leaf in stored.items() if name not in shapes(stored)},
-            fresh._replace(history=None),
-        )
-    # These follow from the call, and are judged again if it has changed.
-    derived = {name: leaf for name, leaf in own.items() if name.startswith(("evidence/", "violation"))}
-    derived["evidence/scale"] = np.ones(program.restarts, fresh.best_value.dtype)
-    derived["evidence/doubt"] = np.zeros(program.restarts, fresh.best_value.dtype)
-    stored = derived | {
-        name: leaf for name, leaf in stored.items() if name in own or not name.startswith(("evidence/", "violation"))
-    }
+    dropped = {"stamp", *(part(stored, "evidence/", "violation").keys() - own.keys())}
+    shapes = [{name: np.shape(leaf) for name, leaf in part(each, "history/").items()} for each in (stored, own)]
+    if not keep_history and shapes[0] != shapes[1]:
+        dropped, fresh = dropped | shapes[0].keys(), fresh._replace(history=None)
+    # What format 1 or another kind of call lacks. It is judged again if the problem has changed.
+    ones = np.ones(program.restarts, fresh.best_value.dtype)
+    lacking = part(own, "evidence/", "violation") | {"evidence/scale": ones, "evidence/doubt": 0 * ones}
+    stored = lacking | {name: leaf for name, leaf in stored.items() if name not in dropped}
     if stored.get("x", stored.get("x/0", own["nit"])).dtype != program.layout.dtype:
         raise Mismatch(f"its parameters are not {program.layout.dtype}")
     return restored(fresh, stored, [setup.space.layout for setup in program.setups], program.layout)
@@ -147,11 +143,8 @@ def _evaluated_anew(
         new = restart.evaluate(program, inputs, x, run.opt_state, spend)
         changed = blocks.maxima(jax.tree.map(jnp.not_equal, x, old))[0]
         if not program.noisy:
-            eps = float(jnp.finfo(new.value.dtype).eps)
             for now, then in zip(*map(jax.tree.leaves, (new[:2], restart.best_of(run)[:2])), strict=True):
-                changed |= (now != then) & ~(
-                    jnp.abs(now - then) < eps**0.5 * jnp.minimum(jnp.abs(now), jnp.abs(then)) + eps * run.evidence.scale
-                )
+                changed |= _differs(now, then, run.evidence.scale)
         again = changed | other_settings | (other_problem & (run.status != int(Status.RUNNING)))
         # The count and the rest of a chain stay, so that a run can be fed new data at every call.
         kept = [
@@ -168,3 +161,10 @@ def _evaluated_anew(
 
     new, changed = program.each(one, runs._replace(history=None), fresh)
     return new._replace(history=runs.history), changed
+
+
+def _differs(now: Array, then: Array, scale: Array) -> Array:
+    """By more than the rounding that a batch of another size may bring."""
+    eps = float(jnp.finfo(now.dtype).eps)
+    rounding = eps**0.5 * jnp.minimum(jnp.abs(now), jnp.abs(then)) + eps * scale
+    return (now != then) & ~(jnp.abs(now - then) < rounding)
