@@ -108,8 +108,7 @@ def test_ask_and_tell_follow_the_plan_to_a_minimum_on_the_bounds():
     def step(carry, _):
         points = jfddfd.ask(opt, carry[1], carry[0])
         values = jax.vmap(fun)(points)
-        updates, state = jfddfd.tell(opt, carry[1], carry[0], values)
-        return (optax.apply_updates(carry[0], updates), state), (points, values)
+        return jfddfd.tell(opt, carry[1], carry[0], values), (points, values)
 
     (_, state), (points, values) = jax.lax.scan(step, (x, opt.init(x)), length=600)
     assert np.abs(points).max() <= 1
