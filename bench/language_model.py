@@ -153,7 +153,7 @@ def main(arguments):
 def parse(words=None):
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--tiny", action="store_true")
-    for name, default in {"steps": 100, "samples": 32, "prompts": 4, "sigma": 0.002, "rate": 1.0, "seed": 100}.items():
+    for name, default in {"steps": 25, "samples": 32, "prompts": 4, "sigma": 0.002, "rate": 1.0, "seed": 100}.items():
         parser.add_argument(f"--{name}", type=type(default), default=default)
     return parser.parse_args(words)
 

@@ -8,13 +8,14 @@ The baseline is one vmapped forward pass of 128 copies of the batch with a singl
 
 import argparse
 import functools
+import time
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from common import print_head, print_row, print_setup, seconds
+from common import print_head, print_row, print_setup
 
 import jfddfd
 
@@ -108,14 +109,20 @@ METHODS = {
 }
 
 
-def in_turns(first, second, total):
+def in_turns(first, second, total, clock):
     """The times of both, for about `total` seconds. Neighbours meet the same load, so their ratio is steady."""
+
+    def seconds(function):
+        start = clock()
+        jax.block_until_ready(function())
+        return clock() - start
+
     seconds(second)
     turns = int(np.clip(total / seconds(first), 3, 200))
     return np.array([(seconds(first), seconds(second)) for _ in range(turns)]).T
 
 
-def measure(case, methods, seconds_each):
+def measure(case, methods, seconds_each, clock):
     model, shape = CASES[case][0](), (SAMPLES, *CASES[case][1])
     rng = np.random.default_rng(0)
     copies = jnp.asarray(rng.integers(256, size=shape) if case == "transformer" else rng.standard_normal(shape))
@@ -129,7 +136,7 @@ def measure(case, methods, seconds_each):
     for name in methods:
         step, state = METHODS[name](loss, params)
         compiled = jax.jit(step).lower(*state, copies[0]).compile()
-        ours, theirs = in_turns(functools.partial(compiled, *state, copies[0]), inference, seconds_each)
+        ours, theirs = in_turns(functools.partial(compiled, *state, copies[0]), inference, seconds_each, clock)
         cells.append(
             f"{np.median(ours / theirs):.2f}x, {compiled.memory_analysis().temp_size_in_bytes / (4 * size):.1f}"
         )
@@ -142,9 +149,12 @@ if __name__ == "__main__":
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--seconds", type=float, default=3, help="for timing each cell")
+    parser.add_argument("--cpu-time", action="store_true", help="instead of wall time, for a busy machine")
     arguments = parser.parse_args()
     print_setup("flax", "evosax")
     print("Each cell: the step's time over inference, and its scratch memory in copies of the model.\n")
     print_head("model", "weights", "inference, ms", *arguments.methods)
     for case in arguments.cases:
-        measure(case, arguments.methods, arguments.seconds)
+        measure(
+            case, arguments.methods, arguments.seconds, time.process_time if arguments.cpu_time else time.perf_counter
+        )
