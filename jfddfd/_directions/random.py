@@ -123,7 +123,10 @@ def _quantile(share: Any, log: Any = jnp.log) -> Any:
 
 def normal(seed: Seed, shape: tuple[int, ...], dtype: Any) -> Array:
     """Drawn in float32 for every dtype: a direction needs no more digits, and a seed means one run."""
-    return _quantile(uniform(seed, *shape)).astype(dtype)
+    share = uniform(seed, *shape)
+    # No share is 0. The selection keeps the arithmetic in one loop, where a CPU's library for a sum that follows
+    # would take it over and store every intermediate array.
+    return jnp.where(share > 0, _quantile(share), 0).astype(dtype)
 
 
 def _cycle(index: Any, log: Any = jnp.log) -> Any:

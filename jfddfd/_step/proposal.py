@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jfddfd import _meshes
 from jfddfd._directions import samplers
 from jfddfd._directions.random import Stream, Use
 from jfddfd._directions.samplers import Directions
@@ -89,11 +90,27 @@ class Proposal:
             return low_rank.evaluate(self, lambda tree: objective(tree, key))
 
         def chunk(indices: Array) -> Array:
-            points = self.points(indices)
+            points = self.points(indices) if fuse or not self.setup.space.layout.apart else self._stored(indices)
             points = points if fuse else jax.lax.optimization_barrier(points)
             return jax.vmap(lambda point: objective(self.tree(point), key))(points)
 
         return self.setup.chunks.map(chunk, self.setup.num_evals)
+
+    def _stored(self, indices: Any) -> Blocks:
+        """`points`, behind a branch that is always taken.
+
+        A CPU ignores barriers, and would draw a matrix inside the copy that transposes it, at a seventh of the speed.
+        """
+        if isinstance(indices, np.ndarray):
+            return self.points(indices)
+        shapes = self.setup.space.layout.shapes()
+        axes = _meshes.varying_axes((self.position, self.state))
+
+        def nothing() -> Blocks:
+            return jax.tree.map(lambda like: jnp.zeros((len(indices), *like.shape), like.dtype), shapes)
+
+        always = (indices[0] >= 0) | jax.lax.platform_dependent(cpu=lambda: False, default=lambda: True)
+        return jax.lax.cond(always, lambda: self.points(indices), lambda: _meshes.varying(nothing(), axes))
 
     def rows_and_signs(self, indices: Any) -> tuple[Any, Any]:
         stencil, xp = self.setup.method.stencil, np if isinstance(indices, np.ndarray) else jnp

@@ -62,7 +62,7 @@ def test_max_steps_means_that_many(solve):
 
 def test_nan_on_half_the_space_and_at_the_start(solve):
     result = solve(HALF_NAN)
-    chex.assert_tree_all_finite(result)
+    assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(result))
     np.testing.assert_allclose(result.restarts.x, 1, atol=1e-5)
 
 

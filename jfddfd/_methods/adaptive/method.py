@@ -83,7 +83,7 @@ def _follow(able: Abilities, memory: Adaptive, evidence: Evidence, status: Array
     ended = has_converged(status) | cut | over
 
     def next_turn() -> tuple[Adaptive, Blocks, Array]:
-        new, start, point, verdict = plan.follow(observed, summary, cut & ~has_converged(status), evidence, able)
+        new, start, point, verdict = plan.follow(observed, summary, status, cut, evidence, able)
         return Adaptive(search.begin(start, point, memory.search.polish is not None), new), point, verdict
 
     new, point, verdict = branch.either(ended, next_turn, (memory._replace(plan=observed), evidence.best.x, status))

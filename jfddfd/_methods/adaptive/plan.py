@@ -18,7 +18,7 @@ from jfddfd._methods.adaptive.schedule import Turn
 from jfddfd._methods.adaptive.search import Start, Summary
 from jfddfd._methods.adaptive.verdict import Findings, Outcome
 from jfddfd._methods.method import Evidence
-from jfddfd._methods.status import Status, first_true
+from jfddfd._methods.status import Status, first_true, has_converged
 from jfddfd._space import blocks
 from jfddfd._space.blocks import Blocks
 
@@ -52,6 +52,7 @@ class Plan(NamedTuple):
         annealed: The number of annealings that have ended.
         findings: See `Findings`.
         explorer: None without a population.
+        ending: How the last annealing at the best point converged, as a `Status`.
     """
 
     turn: Array
@@ -61,13 +62,15 @@ class Plan(NamedTuple):
     annealed: Array
     findings: Findings
     explorer: Explorer | None
+    ending: Array
 
 
 def begin(like: Blocks, able: Abilities) -> Plan:
     dtype = jax.tree.leaves(like)[0].dtype
     zero, turn = jnp.zeros((), dtype), jnp.full((), int(Turn.ANNEAL), jnp.int32)
+    ending = jnp.full((), int(Status.CONVERGED), jnp.int32)
     exploring = explorer.begin(like, 2 * able.pairs + 1, able.full, able.guessed) if able.evolves else None
-    return Plan(turn, zero, jnp.ones((), bool), schedule.begin(dtype), zero, verdict.begin(like), exploring)
+    return Plan(turn, zero, jnp.ones((), bool), schedule.begin(dtype), zero, verdict.begin(like), exploring, ending)
 
 
 def trials(plan: Plan) -> tuple[Array, Array]:
@@ -87,15 +90,18 @@ def observe(old: Plan, evidence: Evidence, able: Abilities) -> Plan:
 
 
 def follow(
-    old: Plan, search: Summary, cut: Array, evidence: Evidence, able: Abilities
+    old: Plan, search: Summary, status: Array, cut: Array, evidence: Evidence, able: Abilities
 ) -> tuple[Plan, Start, Blocks, Array]:
-    """The plan in its next turn, how and where that starts, and the status. A `cut` turn ran out of steps."""
-    outcome = verdict.outcome(old.findings, evidence)
+    """The plan in its next turn, how and where that starts, and the run's status. A `cut` turn ran out of steps."""
+    outcome, cut = verdict.outcome(old.findings, evidence), cut & ~has_converged(status)
     closed, base = _closed(old, search, outcome, cut, evidence, able)
+    # A polish ends at the dtype's resolution anyway. An annealing does so only if the values still differ.
+    judges = (old.turn == int(Turn.ANNEAL)) & (outcome.gained | outcome.repeated) & has_converged(status)
+    closed = closed._replace(ending=jnp.where(judges, status, old.ending))
     new, start, point = _opened(closed, search._replace(base=base), outcome, cut, evidence, able)
     enough = verdict.is_enough(new.findings, blocks.size(point), able.evolves) & ~jnp.asarray(evidence.goal.insist)
     if new.explorer is None:
-        return new, start, point, first_true((enough, Status.CONVERGED), otherwise=Status.RUNNING)
+        return new, start, point, first_true((enough, new.ending), otherwise=Status.RUNNING)
 
     members, audited = new.explorer.population, old.turn == int(Turn.AUDIT)
     region, count = scales.region(new.explorer.origin, evidence, able.guessed), len(members.trials)
@@ -107,7 +113,7 @@ def follow(
     )
     cases = (
         (enough & audited & verdict.has_slid(evidence, region, count), Status.STALLED),
-        (enough & audited, Status.CONVERGED),
+        (enough & audited, new.ending),
     )
     return new, start, jnp.where(enough, outcome.best.x, point), first_true(*cases, otherwise=Status.RUNNING)
 

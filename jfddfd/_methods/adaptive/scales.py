@@ -35,7 +35,7 @@ def first_sigma(x0: Any, limits: Limits, layout: Layout) -> Any:
             lower, upper = (xp.asarray(side).astype(layout.dtype) for side in limits[slot.path])
             width = _SIGMA_PER_WIDTH * upper - _SIGMA_PER_WIDTH * lower
             # Bounds such as 1e20 stand for none, and as a scale they would leave the start no digits.
-            widest = xp.maximum(size, 1) * np.finfo(layout.dtype).eps ** (-2 / 3)
+            widest = xp.maximum(size, 1) * np.finfo(layout.dtype).eps ** -0.5
             sigma = xp.where(xp.isfinite(width) & (width > 0), xp.minimum(width, widest), sigma)
         entries.append(sigma.astype(layout.dtype))
     # A network's many radii would cost memory and compilation, so one stands for all if it can.
