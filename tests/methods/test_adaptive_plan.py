@@ -123,3 +123,9 @@ def test_in_many_dimensions_the_plan_keeps_only_a_few_copies_of_the_iterate():
 
     assert size(10_000) < 6 * 10_000
     assert size(100) < 1.1 * 100**2
+
+
+def test_every_run_on_a_bounded_bowl_ends_soon():
+    restarts = jfddfd.minimize(lambda x: jnp.sum((x - 3) ** 2), np.zeros(3), bounds=(-9, 9), restarts=32).restarts
+    assert restarts.success.all()
+    assert restarts.nit.max() < 1500

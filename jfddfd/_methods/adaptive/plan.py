@@ -151,6 +151,14 @@ def _closed(
     # The first annealing has nothing to agree with. It counts as far off if it saw the whole box and did not end.
     distance = jnp.where(outcome.gained, 0, outcome.square_distance / jnp.minimum(search.base, widest) ** 2)
     steps = jnp.where((old.annealed > 0) | (cut & (search.base >= widest)), old.steps, 0)
+    # On an easy problem annealings are so short that ever slower ones would follow, until one hardly ended. So if
+    # the run may stop, a careful one that only finds the best point again is charged all that it was allowed.
+    allowed = schedule.anneal_length(
+        careful, _pace(old, blocks.size(evidence.x))[1], blocks.size(evidence.x), able.pairs
+    )
+    steps = jnp.where(
+        careful & outcome.repeated & ~jnp.asarray(evidence.goal.insist), allowed.astype(steps.dtype), steps
+    )
     spent = schedule.charged(
         old.spent,
         old.turn,
