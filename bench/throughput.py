@@ -4,6 +4,7 @@ import contextlib
 import functools
 import io
 import itertools
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -43,7 +44,7 @@ def cheap_objective():
     }
     # The center's evaluation is not credited to fd_dfd, which makes 21 a step.
     evals = dict.fromkeys(runs, RESTARTS * EVALS) | {"adaptive_fd_dfd": runs["adaptive_fd_dfd"]().nfev}
-    cost = {name: 1e9 * time / (evals[name] * DIM) for name, time in warm_seconds(runs, repeats=5).items()}
+    cost = {name: 1e9 * time / (evals[name] * DIM) for name, time in warm_seconds(runs, repeats=3).items()}
     print_head("sphere, float32", "ns for one coordinate of one sample")
     for name, nanoseconds in cost.items():
         print_row(name, f"{nanoseconds:.2f}")
@@ -104,6 +105,6 @@ def extras():
 
 if __name__ == "__main__":
     print_setup("evosax")
-    cheap_objective()
-    costly_objective()
-    extras()
+    tables = {table.__name__: table for table in (cheap_objective, costly_objective, extras)}
+    for name in sys.argv[1:] or tables:
+        tables[name]()
