@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jfddfd import _meshes
+
 
 @jax.custom_batching.custom_vmap
 def _anywhere(condition: Array) -> Array:
@@ -23,15 +25,16 @@ def either(condition: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
     treedef: Any
     leaves, treedef = jax.tree.flatten(otherwise)
     changed: list[int] = []
+    axes = _meshes.varying_axes((condition, otherwise))
 
     def taken() -> list[Array]:
         results = treedef.flatten_up_to(compute())
         changed[:] = [index for index, leaf in enumerate(leaves) if results[index] is not leaf]
-        return [results[index].astype(leaves[index].dtype) for index in changed]
+        return _meshes.varying([results[index].astype(leaves[index].dtype) for index in changed], axes)
 
     # An accelerator would have to ask the host which branch to take, so it always computes this one.
     needed = _anywhere(condition) | jax.lax.platform_dependent(cpu=lambda: False, default=lambda: True)
-    results = jax.lax.cond(needed, taken, lambda: [leaves[index] for index in changed])
+    results = jax.lax.cond(needed, taken, lambda: _meshes.varying([leaves[index] for index in changed], axes))
     new = dict(zip(changed, results, strict=True))
     return treedef.unflatten(
         jnp.where(condition, new[at], leaf) if at in new else leaf for at, leaf in enumerate(leaves)
