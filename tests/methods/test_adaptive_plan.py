@@ -80,7 +80,7 @@ def test_one_basin_ends_the_run_sooner_than_many():
     one = PLANE.solve(lambda x, y: (x - 1) ** 2 + (y - 1) ** 2, [0, 0])
     many = PLANE.solve(lambda x, y: jfddfd.problems.revised_rastrigin(np.stack([x - 1, y - 1], 1)), [0, 0])
     assert one.success and many.success and many.fun < 1e-20
-    assert one.nfev < 6000 < many.nfev
+    assert one.nfev < 3000 < many.nfev
 
 
 def schwefel(x):
