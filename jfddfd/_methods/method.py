@@ -64,6 +64,7 @@ class Evidence(NamedTuple):
         goal: See `Goal`.
         seed: Randomness of this step and restart.
         samples: Each sample's own value and violation, which compare across steps. Its `x` is None.
+        rows: Each sample's value, and then its constraints.
         best: The best point of the run so far, this step included; None unless the method has `follow`.
         unit: `sigma`, negated where a bound has reversed the coordinate.
     """
@@ -78,6 +79,7 @@ class Evidence(NamedTuple):
     goal: Goal
     seed: Seed
     samples: Sighting
+    rows: Array
     best: Sighting | None
     unit: Blocks
 

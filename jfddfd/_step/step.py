@@ -77,6 +77,7 @@ def learn(proposal: Proposal, rows: Array, goal: Goal, best: Sighting | None) ->
         goal,
         seed,
         samples,
+        rows,
         best,
         proposal.unit,
     )

@@ -76,8 +76,6 @@ def _step(memory: Adaptive, evidence: Evidence) -> Move:
 
 def _follow(able: Abilities, memory: Adaptive, evidence: Evidence, status: Array) -> Decision:
     assert memory.plan is not None and evidence.best is not None
-    # With constraints the values are a merit function that changes from step to step, which BFGS cannot descend.
-    able = able._replace(polishes=able.polishes and evidence.samples.violation is None)
     observed, summary = plan.observe(memory.plan, evidence, able), search.summary(memory.search)
     cut, over = plan.is_stopped(observed, summary, evidence, able)
     ended = has_converged(status) | cut | over

@@ -137,7 +137,8 @@ def is_stopped(plan: Plan, search: Summary, evidence: Evidence, able: Abilities)
     length = jnp.where(
         polishing, schedule.polish_length(began, able.pairs), schedule.anneal_length(careful, speed, dim, able.pairs)
     )
-    gap = search.value - verdict.comparable(evidence.best, speed.dtype).value
+    best = verdict.comparable(evidence.best, speed.dtype)
+    gap = jnp.where(best.violation > 0, -jnp.inf, search.value - best.value)
     outrun = polishing & schedule.is_outrun(gap, search.progress, plan.steps, able.pairs)
     return (plan.steps >= length) & ~search.noisy, outrun | is_trial
 

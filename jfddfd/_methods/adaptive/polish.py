@@ -8,14 +8,18 @@ The iterate is always a trial step away from an anchor, the lowest iterate so fa
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfddfd._methods.adaptive import monitor
+from jfddfd._directions.samplers import Directions
+from jfddfd._methods.adaptive import lagrangian, monitor
 from jfddfd._methods.adaptive.fit import radius_factors
+from jfddfd._methods.adaptive.lagrangian import Multipliers
 from jfddfd._methods.adaptive.metric import Lesson
 from jfddfd._methods.method import Evidence
+from jfddfd._methods.values import Values, summarize
 from jfddfd._space import blocks
 
 # A step may aim at this many times the gain of one that succeeded, or that much less than one that failed.
@@ -37,6 +41,7 @@ class Polish(NamedTuple):
         trial: The step from there to the iterate.
         failures: The number of failed steps in a row.
         progress: A running mean of the anchor's fall in a step, over about d steps.
+        multipliers: With constraints, `value` and `slope` are those of the Lagrangian that these define.
     """
 
     radius: Array
@@ -46,6 +51,7 @@ class Polish(NamedTuple):
     trial: Array
     failures: Array
     progress: Array
+    multipliers: Multipliers
 
 
 def closeness(dtype: Any) -> float:
@@ -55,28 +61,43 @@ def closeness(dtype: Any) -> float:
 
 def begin(radius: Array, like: Array) -> Polish:
     zero, origin = jnp.zeros_like(radius), jnp.zeros(like.shape, like.dtype)
-    return Polish(radius, zero + 1, zero + jnp.inf, origin, origin, zero, zero)
+    return Polish(radius, zero + 1, zero + jnp.inf, origin, origin, zero, zero, lagrangian.begin(like))
 
 
 def step(old: Polish, evidence: Evidence) -> tuple[Lesson, Polish, Array]:
     """The lesson, the new memory, and whether the search is over."""
-    values, dim, pairs, dtype = evidence.values, len(old.slope), evidence.directions.count, old.radius.dtype
-    eps = max(float(jnp.finfo(each).eps) for each in (dtype, evidence.samples.value.dtype))
-    center, anchored = evidence.samples.value[2 * pairs].astype(dtype), old.value < jnp.inf
-    slope, scale = _gradient(old, evidence, anchored)
+    dim, pairs, dtype, rows = len(old.slope), evidence.directions.count, old.radius.dtype, evidence.rows
+    eps, constrained = max(float(jnp.finfo(each).eps) for each in (dtype, rows.dtype)), rows.shape[1] > 1
+    values = summarize(rows[: 2 * pairs + 1, 0], dtype) if constrained else evidence.values
+    objective, anchored = evidence.samples.value[2 * pairs].astype(dtype), old.value < jnp.inf
+    weights, scale = _differencing(old, values, evidence.directions, anchored)
+    gradient = evidence.directions.combine(weights * values.spread * _odd(values.relative, pairs))
+    slope, center, legible = gradient, objective, values.all_finite & ~values.flat
+    if constrained:
+        levels = rows[2 * pairs, 1:].astype(dtype)
+        slopes = evidence.directions.outer(weights[:, None] * _odd(rows[:, 1:], pairs).astype(dtype))
+        slope, excess = lagrangian.evaluate(old.multipliers, gradient, levels, slopes)
+        center, legible = center + excess, values.all_finite & jnp.all(jnp.isfinite(slopes))
 
     expected, square, turn = blocks.sums(-old.trial * old.slope, old.trial**2, old.trial * (slope - old.slope))
-    legible = values.all_finite & jnp.isfinite(turn) & jnp.isfinite(center) & ~values.flat
+    legible &= jnp.isfinite(turn) & jnp.isfinite(center)
     lower = legible & (center < old.value)
-    # A step that rose by far more than it should have fallen has left the range of any quadratic model.
-    learns = legible & anchored & (square > 0) & (center - old.value < _TRUST**2 * expected)
+    # A step that rose by far more than it should have fallen has left the range of any quadratic model. With
+    # constraints only a new anchor may change the metric, because the step depends on it through the multipliers.
+    learns = anchored & (square > 0) & (lower if constrained else legible & (center - old.value < _TRUST**2 * expected))
     weights, curvature = _secant(old.trial, slope - old.slope, square, turn)
     weights = jnp.where(learns, weights, 0)
     stretch = jnp.where(learns & lower, jnp.minimum(curvature, 1) ** -_SELF_SCALING, 1)
 
-    # The anchor's gradient, in the coordinates of the new metric.
-    slope, value = jnp.where(lower, slope, old.slope), jnp.where(lower, center, old.value)
-    slope = stretch * (slope + weights * jnp.sum(old.trial * slope))
+    def in_new_metric(gradient: Array) -> Array:
+        return stretch * (gradient + weights * jnp.sum(old.trial * gradient))
+
+    slope, multipliers, worth = in_new_metric(jnp.where(lower, slope, old.slope)), old.multipliers, 0.0
+    if constrained:
+        anchor = lagrangian.anchored(in_new_metric(gradient), levels, jax.vmap(in_new_metric, 1, 1)(slopes))
+        slope, multipliers = blocks.where(lower, (anchor.slope, anchor.multipliers), (slope, multipliers))
+        center, worth = objective + anchor.excess, jnp.where(jnp.max(levels) > 0, jnp.inf, anchor.worth)
+    value = jnp.where(lower, center, old.value)
     newton, overlap = blocks.sums(slope**2, slope * weights)
     limit = jnp.where(anchored, expected * jnp.where(lower, _TRUST, 1 / _TRUST), jnp.inf)
     share = jnp.where(newton > limit, limit / newton, 1)
@@ -94,23 +115,28 @@ def step(old: Polish, evidence: Evidence) -> tuple[Lesson, Polish, Array]:
         trial=-share * slope,
         failures=jnp.where(lower, 0, old.failures + 1),
         progress=old.progress + (fall - old.progress) / pairs,
+        multipliers=multipliers,
     )
-    level = monitor.is_flat(values) & values.any_finite & (values.least <= old.value)
-    spent = (value < jnp.inf) & ~(share * newton > eps * jnp.abs(value))
+    level = monitor.is_flat(values) & values.any_finite & (values.least <= old.value) & (not constrained)
+    spent = (value < jnp.inf) & ~(share * (newton + worth) > eps * jnp.abs(value))
     # By then the step has shrunk by the square root of the precision.
     hopeless = new.failures > -math.log(eps, _TRUST) / 2
     move = jnp.where(jnp.isfinite(scale * move), scale * move, 0)
     return Lesson(move, jnp.zeros(pairs, dtype), old.trial, weights), new, level | spent | hopeless
 
 
-def _gradient(old: Polish, evidence: Evidence, anchored: Array) -> tuple[Array, Array]:
-    """The gradient at the iterate and `scale`, which the first step takes from the pairs' curvature."""
-    values, directions, dim, dtype = evidence.values, evidence.directions, len(old.slope), old.radius.dtype
-    pairs, close = directions.count, closeness(dtype)
+def _odd(values: Array, pairs: int) -> Array:
+    return (values[:pairs] - values[pairs : 2 * pairs]) / 2
+
+
+def _differencing(old: Polish, values: Values, directions: Directions, anchored: Array) -> tuple[Array, Array]:
+    """What turns each pair's odd part into its weight in a gradient, and `scale`, which the first step measures."""
+    dim, pairs, dtype = len(old.slope), directions.count, old.radius.dtype
     forward, backward, center = values.relative[:pairs], values.relative[pairs:-1], values.relative[-1]
-    radii = radius_factors(jnp.arange(pairs, dtype=jnp.int32), pairs, dim, dtype)
-    odd = (forward - backward) / (2 * radii)
-    bend, steepness = blocks.sums(jnp.abs(forward + backward - 2 * center) / radii**2, odd**2)
+    radii, close = radius_factors(jnp.arange(pairs, dtype=jnp.int32), pairs, dim, dtype), closeness(dtype)
+    bend, steepness = blocks.sums(
+        jnp.abs(forward + backward - 2 * center) / radii**2, (_odd(values.relative, pairs) / radii) ** 2
+    )
     # On a plane, the first step is as long as the radius.
     height = jnp.maximum(bend / (pairs * dim), close * jnp.sqrt(steepness / (pairs * dim)))
     distance = jnp.where(anchored, close * old.radius / old.scale, jnp.sqrt(values.spread) * jnp.sqrt(height))
@@ -120,7 +146,7 @@ def _gradient(old: Polish, evidence: Evidence, anchored: Array) -> tuple[Array, 
     bases = pairs // dim
     counted = ((np.arange(pairs) < bases * dim) / (bases * dim)).astype(dtype)
     row_square = jnp.mean(jnp.square(jnp.asarray(directions.factors, dtype)))
-    return directions.combine(odd * counted) * (values.spread / distance / row_square), close * old.radius / distance
+    return counted / (radii * distance * row_square), close * old.radius / distance
 
 
 def _secant(step: Array, change: Array, square: Array, turn: Array) -> tuple[Array, Array]:

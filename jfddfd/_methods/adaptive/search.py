@@ -89,7 +89,7 @@ def offsets(search: Search, full: bool, directions: Directions, indices: Any) ->
 
 def step(old: Search, evidence: Evidence) -> Move:
     (lesson, annealed, settled), polished = anneal.step(old.anneal, evidence), old.polish
-    if old.polish is not None and evidence.samples.violation is None:
+    if old.polish is not None:
         lesson, polished, settled = branch.either(
             old.polishing, functools.partial(polish.step, old.polish, evidence), (lesson, polished, settled)
         )
