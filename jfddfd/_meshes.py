@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jfddfd import _checks
+from jfddfd._compile import is_concrete
 from jfddfd._jaxprs import opened, without_mesh
 
 SAMPLES = "samples"
@@ -80,7 +81,7 @@ def automatic_axes(tree: Any) -> Iterator[Any]:
 
     concrete = [leaf.sharding for leaf in _arrays(tree) if not _checks.is_traced(leaf)]
     devices = next((each.mesh for each in concrete if isinstance(each, NamedSharding)), None)
-    outermost = not _checks.is_traced((tree, jax.device_put(np.int32(0))))
+    outermost = is_concrete(tree)
     if outermost and not jax.sharding.get_abstract_mesh().empty:
         devices = jax.sharding.get_mesh()
     with jax.set_mesh(_automatic(devices)) if outermost else jax.sharding.use_abstract_mesh(_automatic(mesh)):

@@ -11,7 +11,6 @@ LAYERS = [
     "_compile",
     "_jaxprs",
     "_meshes",
-    "_meshes",
     "_space",
     "_directions",
     "_objective",

@@ -40,6 +40,10 @@ def takes_key(function: Callable[..., Any], num_positional: int = 1) -> bool:
     )
 
 
+def key_argument(data: Any, wanted: bool) -> dict[str, Any]:
+    return {"key": jax.random.wrap_key_data(data, impl="threefry2x32")} if wanted else {}
+
+
 def named_arguments(function: Callable[..., Any], offered: Mapping[str, Any]) -> dict[str, Any]:
     parameters = _parameters(function, 1)
     names = {each.name for each in parameters}

@@ -43,7 +43,7 @@ class Problem:
         return calling.takes_key(self.fun, 1 + len(self.args))
 
     def keywords(self, key: Any) -> dict[str, Any]:
-        return {"key": jax.random.wrap_key_data(key, impl="threefry2x32")} if self.takes_key else {}
+        return calling.key_argument(key, self.takes_key)
 
     def traced(self, function: Callable[..., Any], *more: Any, given: Any = ()) -> Traced:
         """`function(x, given, *more)` as a function of the moving leaves of x, and of `more`."""

@@ -41,14 +41,16 @@ def call(
         own = np.minimum(row, count - 1)
         return inputs, jax.tree.map(lambda leaf: leaf[own], batch), np.where(row < count, last_step[own], 0), until
 
-    def share(row: np.ndarray) -> tuple[Batch, Any]:
+    def share(own: Any) -> tuple[Batch, Any]:
         with jax.enable_x64(x64):
-            return jax.device_get(executable(*arguments(row)))
+            return jax.device_get(executable(*own))
+
+    def interleaved(*leaves: np.ndarray) -> np.ndarray:
+        return np.stack(leaves, 1).reshape(-1, *leaves[0].shape[1:])[:count]
 
     # It is compiled in this thread, which has the user's settings of JAX. XLA lets go of the interpreter's lock.
-    executable = compiled.executable(advance, *arguments(rows[0]))
+    each = [arguments(row) for row in rows]
+    executable = compiled.executable(advance, *each[0])
     with concurrent.futures.ThreadPoolExecutor(len(rows)) as pool:
-        parts, clocks = zip(*pool.map(share, rows), strict=True)
-    return jax.tree.map(lambda *leaves: np.stack(leaves, 1).reshape(-1, *leaves[0].shape[1:])[:count], *parts), min(
-        clocks
-    )
+        parts, clocks = zip(*pool.map(share, each), strict=True)
+    return jax.tree.map(interleaved, *parts), min(clocks)

@@ -193,7 +193,9 @@ def minimize(
         beginning = batches.Beginning(x, settings, key_data, np.uint32(restarts), budget.first)
 
         compiled = contexts.enter_context(Compiled(program.key, program, **program.compile_options))
-        result = _run(_Call(problem, session, program, compiled, budget, stamp), inputs, beginning, stored, watch)
+        result = _run(
+            _Call(problem, session, program, compiled, budget, stamp, saved), inputs, beginning, stored, watch
+        )
     return result if explicit is None else jax.tree.map(lambda leaf: _meshes.with_explicit_axes(leaf, explicit), result)
 
 
@@ -204,11 +206,12 @@ class _Call(NamedTuple):
     compiled: Compiled
     budget: Budget
     stamp: np.ndarray
+    saved: Checkpoint | None
 
 
 def _run(call: _Call, inputs: Inputs, beginning: batches.Beginning, stored: Any, watch: Watch) -> Result:
     """Start or resume, let `loop.advance` take the steps, and finish."""
-    problem, session, program, compiled, budget, stamp = call
+    problem, session, program, compiled, budget, stamp, saved = call
     concrete, last_step = is_concrete((inputs, beginning, stored)), budget.last_step
 
     def checked(arrays: Any) -> Any:
@@ -241,7 +244,6 @@ def _run(call: _Call, inputs: Inputs, beginning: batches.Beginning, stored: Any,
     if stored is None:
         batch = checked(compiled(batches.start, inputs, beginning))
     else:
-        saved = watch.checkpoint if watch.checkpoint is not None and watch.checkpoint.exists() else None
         batch = checked(resume.first_batch(compiled, program, inputs, beginning, stored, stamp, saved))
 
     if concrete:

@@ -148,7 +148,7 @@ def _update(
     layout, needs_key = Layout.of(params, optimizer.mask), "key" not in named and calling.takes_key(value_fn)
 
     def direct(_: Any, leaves: list[Array], key: Array) -> Array:
-        keys = {"key": jax.random.wrap_key_data(key, impl="threefry2x32")} if needs_key else {}
+        keys = calling.key_argument(key, needs_key)
         return calling.as_value(value_fn(layout.place(leaves, params), **named, **keys))[None]
 
     moving = _meshes.varying(list(map(jnp.asarray, layout.select(params))), _meshes.varying_axes(state))
