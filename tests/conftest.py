@@ -1,17 +1,27 @@
 """Three simulated devices, so that sharding is tested and does not divide anything evenly."""
 
+import gc
 import importlib.metadata
 import os
 import tempfile
 
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "3")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# The tests' time is nearly all compilation, which halves without LLVM's optimizations,
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 if importlib.metadata.version("jaxlib").startswith("0.10."):
-    # The tests' time is nearly all compilation, which this code generator halves. Later versions lack it.
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    # and again with this code generator. Later versions lack it.
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1")
 
 import jax
 import pytest
+
+from jfddfd import _compile
+
+LEVEL = "xla_backend_optimization_level"
+USUAL_LEVEL, _compile._CPU_OPTIONS[LEVEL] = _compile._CPU_OPTIONS[LEVEL], 0
+# JAX's caches come to hold millions of objects, which the collector would walk again and again.
+gc.set_threshold(100_000, 20, 100)
 
 
 def pytest_configure(config):
@@ -20,6 +30,16 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
         config.add_cleanup(folder.cleanup)
         os.environ.update(JAX_COMPILATION_CACHE_DIR=folder.name, JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0.3")
+
+
+@pytest.fixture
+def optimized(monkeypatch):
+    """Compiles as for a user: for a test that runs for longer than it compiles, or compares with another process."""
+    monkeypatch.delenv("JAX_DISABLE_MOST_OPTIMIZATIONS")
+    monkeypatch.setitem(_compile._CPU_OPTIONS, LEVEL, USUAL_LEVEL)
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture

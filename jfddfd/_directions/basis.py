@@ -2,7 +2,9 @@
 
 import functools
 import math
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,6 +16,22 @@ NUM_SOURCES = 3
 def _cosines(dim: int, offset: float) -> np.ndarray:
     waves = np.cos(np.pi / dim * np.outer(np.arange(dim) + offset, np.arange(dim) + 0.5))
     return waves / np.linalg.norm(waves, axis=1, keepdims=True)
+
+
+@functools.lru_cache(maxsize=4)
+def _twice_over(count: int, dim: int) -> np.ndarray:
+    normals = np.random.RandomState(dim).normal(size=(-(-count // dim), dim, min(count, dim)))
+    rows = np.linalg.qr(normals)[0].swapaxes(1, 2).reshape(-1, dim)[:count]
+    return math.sqrt(dim) * np.tile(rows, 2)
+
+
+def rolled(step: Array, count: int, dim: int, dtype: Any) -> Array:
+    """Fixed random rows of length sqrt(d), orthogonal in each run of d, whose columns move on by one at every step.
+
+    The caller gives the columns random signs. Without the roll, a row would favour the same coordinates for ever.
+    """
+    table = jnp.asarray(_twice_over(count, dim).astype(dtype))
+    return jax.lax.dynamic_slice_in_dim(table, jax.lax.rem(step, np.int32(dim)), dim, 1, allow_negative_indices=False)
 
 
 def scrambled(sources: Array, count: int) -> Array:

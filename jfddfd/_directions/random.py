@@ -152,13 +152,12 @@ def windows(starts: Array, size: int, dtype: Any) -> Array:
     def copied(starts: Array) -> Array:
         table = jnp.asarray(_cycle(np.arange(2**_CYCLE_BITS + size, dtype=np.uint32), np.log))
         numbers = jax.lax.GatherDimensionNumbers(offset_dims=(1,), collapsed_slice_dims=(), start_index_map=(0,))
-        rows = jax.lax.gather(table, starts.astype(jnp.int32), numbers, (size,), mode="promise_in_bounds")
-        return jax.lax.optimization_barrier(rows)
+        return jax.lax.gather(table, starts.astype(jnp.int32), numbers, (size,), mode="promise_in_bounds")
 
     def computed(starts: Array) -> Array:
         return _cycle(starts + np.arange(size, dtype=np.uint32)[None])
 
-    return jax.lax.platform_dependent(starts, cpu=copied, default=computed).astype(dtype)
+    return jax.lax.optimization_barrier(jax.lax.platform_dependent(starts, cpu=copied, default=computed)).astype(dtype)
 
 
 def signs(seed: Seed, size: int, dtype: Any) -> Array:

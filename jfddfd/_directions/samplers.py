@@ -136,11 +136,11 @@ def draw(stencil: Stencil, stream: Stream, layout: Layout, chunks: Chunks) -> Di
     elif stencil.is_low_rank(layout):
         plain = _low_rank_rows(stencil, seed, layout)
         chunks = chunks.fitting(count, numbers_unpacked(jax.eval_shape(plain, np.zeros(1, np.int32))))
-    elif coupled and dim >= _LEAST_COMMON_DIM:
-        plain = _normal_rows(random.fold(random.Seed(np.uint32(0), np.uint32(0)), stream.step), layout)
     elif not coupled and not layout.apart and dim <= MOST_JOINED and count <= _MOST_WINDOWS:
         starts = stored(random.places(random.fold(seed, np.arange(count + 1, dtype=np.uint32))))
         plain = lambda indices: random.windows(starts(indices), dim, dtype)  # noqa: E731
+        if chunks.is_whole(stencil.num_evals):
+            plain = stored(plain(np.arange(count + 1, dtype=np.int32)))
         # One more window gives signs, without which neighbouring coordinates would be slightly correlated.
         factors = jnp.sign(plain(np.array([count], np.int32))[0])
     else:
@@ -151,6 +151,8 @@ def draw(stencil: Stencil, stream: Stream, layout: Layout, chunks: Chunks) -> Di
     if stencil.orthogonal and stencil.sampler != "halton":
         # A division, which XLA stores. It would hash again for every entry that a product is used for.
         factors /= 1 + _LENGTH_JITTER * (random.uniform(stream.seed(Use.LENGTH)).astype(dtype) - 0.5)
+    if coupled and dim >= _LEAST_COMMON_DIM and "halton" not in stencil.sampler:
+        return Directions(count, stored(basis.rolled(stream.step, count, dim, dtype)), factors, chunks)
     if coupled:
         return Directions(count, stored(_orthogonal(plain, count, dim)), factors, chunks)
     if stencil.orthogonal and not stencil.is_low_rank(layout):

@@ -1,8 +1,9 @@
 """The paper's methods, whose radius shrinks by a fixed factor.
 
-Each estimator gives the weight of every sample's z_i in the step, from the heights y_i above the baseline.
+Each estimator is a weighted sum of the samples' z_i, with weights from the heights y_i above the baseline.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,11 +12,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jfddfd._directions.samplers import Stencil
+from jfddfd._directions.samplers import Directions, Stencil
 from jfddfd._methods.method import Context, Evidence, Method, Move
+from jfddfd._space import blocks
 from jfddfd._space.blocks import Blocks
 
 PAPER_LEARNING_RATE = 0.4
+
+# A number for each sample at +z_i, and with mirrored pairs another array for those at -z_i.
+Sides = list[Array]
 
 # The default radius shrinks this many times as fast as the iterate closes in; see `default_decay`.
 _ANNEALING = 0.3
@@ -25,25 +30,36 @@ _PATIENCE = 20
 _SEARCH_STEPS, _SEARCH_REACH = 100, 1e6
 
 
-def raw_weights(heights: Array) -> Array:
+def raw_slope(heights: Sides, directions: Directions) -> Blocks:
     """g = mean(y_i z_i) / sigma."""
-    return heights / heights.size
+    return _weighted([side / (len(heights) * side.size) for side in heights], directions)
 
 
-def normalized_weights(heights: Array) -> Array:
+def normalized_slope(heights: Sides, directions: Directions) -> Blocks:
     """g-hat = sigma * mean(y_i z_i) / sqrt(mean(y_i^2))."""
-    return raw_weights(heights) * _inverse_scale(heights)
+    return blocks.scale(_inverse_scale(heights), raw_slope(heights, directions))
 
 
-def rad_weights(heights: Array) -> Array:
+def rad_shift(heights: Sides, directions: Directions) -> Blocks:
     """RAD moves to the samples' mean under the weights exp(-y_i / sqrt(mean(y_i^2)))."""
-    return jax.nn.softmax(-heights * _inverse_scale(heights))
+    weights = jax.nn.softmax(-jnp.concatenate(heights) * _inverse_scale(heights))
+    return _weighted(jnp.split(weights, len(heights)), directions)
 
 
-def _inverse_scale(heights: Array) -> Array:
+def _inverse_scale(heights: Sides) -> Array:
     """1 over the paper's m-hat. Where every height is 0, any factor gives the right step of 0."""
-    mean_square = jnp.mean(heights**2)
+    mean_square = jnp.mean(sum(side**2 for side in heights)) / len(heights)
     return jax.lax.rsqrt(jnp.where(mean_square > 0, mean_square, 1))
+
+
+def _weighted(weights: Sides, directions: Directions) -> Blocks:
+    return directions.combine(functools.reduce(jnp.subtract, weights))
+
+
+def _heights(stencil: Stencil, relative: Array) -> Sides:
+    """Above the center, or without one above the least value."""
+    sides = jnp.split(relative[: len(relative) - stencil.center], 1 + stencil.mirrored)
+    return [side - relative[-1] for side in sides] if stencil.center else sides
 
 
 class Shrinking(NamedTuple):
@@ -66,11 +82,10 @@ def fd_dfd_method(stencil: Stencil, learning_rate: Any, decay: Any, normalize: b
     """A `learning_rate` of None leaves the step size to the rest of a chain."""
 
     def displacement(evidence: Evidence, length: Array, radius: Array) -> Blocks:
-        relative = evidence.values.relative
-        heights = relative[:-1] - relative[-1] if stencil.center else relative
+        heights = _heights(stencil, evidence.values.relative)
         if normalize:
-            return _combine(stencil, evidence, -length * radius * normalized_weights(heights))
-        slope = _combine(stencil, evidence, -length * evidence.values.spread * raw_weights(heights))
+            return blocks.scale(-length * radius, normalized_slope(heights, evidence.directions))
+        slope = blocks.scale(-length * evidence.values.spread, raw_slope(heights, evidence.directions))
         # The second division turns a real length into units of sigma.
         return jax.tree.map(lambda block, sigma: _divide(_divide(block, radius * sigma), sigma), slope, evidence.sigma)
 
@@ -79,18 +94,10 @@ def fd_dfd_method(stencil: Stencil, learning_rate: Any, decay: Any, normalize: b
 
 def rad_method(stencil: Stencil, decay: Any, context: Context) -> Method:
     def displacement(evidence: Evidence, length: Array, radius: Array) -> Blocks:
-        values = evidence.values
-        return _combine(stencil, evidence, jnp.where(values.flat, 0, length * radius * rad_weights(values.relative)))
+        shift = rad_shift(_heights(stencil, evidence.values.relative), evidence.directions)
+        return blocks.scale(jnp.where(evidence.values.flat, 0, length * radius), shift)
 
     return _method(stencil, displacement, None, decay, context.layout.size)
-
-
-def _combine(stencil: Stencil, evidence: Evidence, weights: Array) -> Blocks:
-    """The sum of weight times direction over the samples."""
-    if stencil.mirrored:
-        forward, backward = jnp.split(weights, 2)
-        weights = forward - backward
-    return evidence.directions.combine(weights)
 
 
 def _divide(numerator: Array, length: Array) -> Array:

@@ -43,7 +43,7 @@ def advance(program: Program, inputs: Inputs, batch: Batch, last_step: Array, un
 
 
 class _Loose(NamedTuple):
-    """A run that is not packed."""
+    """A run that is not packed. An accelerator merges small kernels itself, and would only copy the packs."""
 
     run: RunState
 
@@ -115,27 +115,25 @@ class _Loop:
     ) -> tuple[Packed, Any]:
         """Take one tile through a round, and log its history rows."""
 
-        # Packing saves a CPU compilation. An accelerator merges small kernels itself, and would only copy the packs.
-        packed: Any = pack if self.block == 1 else _Loose
-
         def running(tile: Any) -> Array:
             return restart.is_running(inputs, tile.unpack(), last_step)
 
-        def one_step(carry: tuple[Any, Array, Any]) -> tuple[Any, Array, Any]:
-            tile, index, log = carry
+        def due(tile: Any, index: Array) -> Array:
             # A resumed restart that is ahead waits for the clock, so it draws what it would have drawn alone.
-            clock = first + index
-            active = running(tile) & (tile.unpack().nit == clock) & (index < steps)
+            return running(tile) & (tile.unpack().nit == first + index) & (index < steps)
+
+        def one_step(carry: tuple[Any, Array, Array, Any]) -> tuple[Any, Array, Array, Any]:
+            tile, index, active, log = carry
 
             def step(old: Any, active: Array, last_step: Array) -> Any:
-                new = restart.step(self.program, inputs, keys, clock, old.unpack(), active, last_step)
-                return blocks.where(active, packed(new), old)
+                new = restart.step(self.program, inputs, keys, first + index, old.unpack(), active, last_step)
+                return blocks.where(active, pack(new), old) if self.block == 1 else _in_place(active, _Loose(new), old)
 
             tile = self._over_restarts(step, tile, active, last_step)
             if log is not None:
                 entry = active, row(self.program, inputs, tile)
                 log = jax.tree.map(lambda rows, new: rows.at[index].set(new, mode="drop"), log, entry)
-            return tile, index + 1, log
+            return tile, index + 1, due(tile, index + 1), log
 
         def one_block(carry: Any) -> Any:
             return jax.lax.fori_loop(0, self.block, lambda _, carry: one_step(carry), carry)
@@ -144,9 +142,10 @@ class _Loop:
         if log_rows is not None:
             shapes = jax.eval_shape(lambda tile: (running(tile), row(self.program, inputs, tile)), tile)
             log = jax.tree.map(lambda field: jnp.zeros((log_rows, *field.shape), field.dtype), shapes)
-        carry = (tile if self.block == 1 else _Loose(tile.unpack()), jnp.zeros((), jnp.int32), log)
+        index = jnp.zeros((), jnp.int32)
+        carry = (tile if self.block == 1 else _Loose(tile.unpack()), index, due(tile, index), log)
         carry = _meshes.varying(carry, _meshes.varying_axes(tile))
-        new, _, log = jax.lax.while_loop(
+        new, _, _, log = jax.lax.while_loop(
             lambda carry: (carry[1] < steps) & jnp.any(running(carry[0])),
             one_step if self.block == 1 else one_block,
             carry,
@@ -158,6 +157,13 @@ class _Loop:
         if len(arguments[1]) > 1 or len(self.program.layout.slots) > 1:
             return jax.vmap(step)(*arguments)
         return jax.tree.map(lambda leaf: leaf[None], step(*jax.tree.map(lambda leaf: leaf[0], arguments)))
+
+
+def _in_place(active: Array, new: Any, old: Any) -> Any:
+    """`blocks.where`, with the arrays written before the scalars that they read, which XLA would otherwise copy."""
+    arrays = jax.tree.map(lambda a, b: jnp.where(active, a, b) if a.ndim and a is not b else None, new, old)
+    arrays, active = jax.lax.optimization_barrier((arrays, active))
+    return jax.tree.map(lambda a, b, array: blocks.where(active, a, b) if array is None else array, new, old, arrays)
 
 
 def row(program: Program, inputs: Inputs, restarts: Packed) -> History:

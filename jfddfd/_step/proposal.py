@@ -123,19 +123,26 @@ class Proposal:
         def moved(row: Blocks, sign: Any) -> Blocks:
             return blocks.add(self.position, blocks.times(blocks.scale(sign, self.scale), row))
 
-        def joined(sides: Array, center: Array) -> Array:
-            centers = jnp.broadcast_to(center, (len(indices) - sides.shape[0] * sides.shape[1], *center.shape))
-            return jnp.concatenate([jax.lax.collapse(sides, 0, 2), centers])
-
         rows, signs = self.rows_and_signs(indices)
         if not (isinstance(indices, np.ndarray) and np.array_equal(indices, np.arange(self.setup.num_evals))):
             return jax.vmap(moved)(self._rows(rows), signs)
-        # For all points at once the rows are broadcast against both signs, which is twice as fast as picking them.
-        every, both = (
-            self._rows(self.directions.every),
-            np.array([1, -1][: 1 + self.setup.method.stencil.mirrored], signs.dtype),
+        stencil, every = self.setup.method.stencil, self._rows(self.directions.every)
+        both, side = np.array([1, -1][: 1 + stencil.mirrored], signs.dtype), jax.vmap(moved, (0, None))
+
+        def joined(*sides: Blocks) -> Blocks:
+            # The center, and the places that the probes of integers will take.
+            others = len(indices) - len(both) * stencil.num_directions
+            centers = jax.tree.map(lambda block: jnp.broadcast_to(block, (others, *block.shape)), self.position)
+            return jax.tree.map(lambda *parts: jnp.concatenate(parts), *sides, centers)
+
+        # For all points at once a CPU broadcasts the rows against both signs twice as fast as it picks or joins them.
+        # A TPU would store every factor of that broadcast.
+        return jax.lax.platform_dependent(
+            cpu=lambda: joined(
+                jax.tree.map(lambda block: jax.lax.collapse(block, 0, 2), jax.vmap(side, (None, 0))(every, both))
+            ),
+            default=lambda: joined(*(side(every, sign) for sign in both)),
         )
-        return jax.tree.map(joined, jax.vmap(lambda sign: jax.vmap(moved, (0, None))(every, sign))(both), self.position)
 
     @functools.cached_property
     def scale(self) -> Blocks:

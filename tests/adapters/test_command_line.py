@@ -23,7 +23,7 @@ print(jax.device_count())
     assert python("-W", "error::DeprecationWarning", "-c", program).stdout == "5\n"
 
 
-def test_the_main_job(tmp_path):
+def test_the_main_job(optimized, tmp_path):
     report = json.loads(python("-m", "jfddfd", "--json", "--plot", folder=tmp_path).stdout)
     assert report["success_rate"] >= 0.95
     assert report["median_squared_error"] < 1e-8

@@ -51,30 +51,30 @@ def solve(name, dim=10, sigma=2.0, seeds=range(100, 110), max_evals=100_000):
     return np.mean([result.nfev for result in results])
 
 
-def test_the_funnels_need_several_times_fewer_evaluations_than_with_cma_es(x64):
+def test_the_funnels_need_several_times_fewer_evaluations_than_with_cma_es(optimized, x64):
     ratios = np.array([peer / solve(name) for name, peer in CMA_ES.items()])
     assert ratios.min() > 1
     assert np.exp(np.log(ratios).mean()) > 4
 
 
-def test_a_sigma_that_is_a_hundred_times_wrong_costs_at_most_three_times_as_much(x64):
+def test_a_sigma_that_is_a_hundred_times_wrong_costs_at_most_three_times_as_much(optimized, x64):
     for name in CMA_ES:
         assert max(solve(name, sigma=0.02), solve(name, sigma=200.0)) < 3 * solve(name), name
 
 
-def test_other_shapes_are_solved(x64):
+def test_other_shapes_are_solved(optimized, x64):
     for name in SHAPES:
         assert solve(name) < 10_000, name
 
 
 @pytest.mark.parametrize("dim", [1, 2])
-def test_few_dimensions_in_float32(dim):
+def test_few_dimensions_in_float32(optimized, dim):
     for name in CMA_ES:
         assert solve(name, dim) < 3000, name
 
 
 @pytest.mark.parametrize(("name", "dim", "most"), [("skewed", 100, 150_000), ("scaled", 200, 300_000)])
-def test_the_full_and_the_diagonal_metric_learn_the_scaling(x64, name, dim, most):
+def test_the_full_and_the_diagonal_metric_learn_the_scaling(optimized, x64, name, dim, most):
     # A few runs in a hundred need a careful attempt, and rounding decides which, so one in three may be late.
     options = {"sigma": 2.0, "target": 1e-8, "max_evals": most}
     assert (
@@ -83,7 +83,7 @@ def test_the_full_and_the_diagonal_metric_learn_the_scaling(x64, name, dim, most
     )
 
 
-def test_under_noise_the_error_keeps_falling():
+def test_under_noise_the_error_keeps_falling(optimized):
     def noisy(x, lopsided, key):
         # The samples of a step share the key, so each folds in its own point.
         own = jax.random.fold_in(key, jnp.sum(jax.lax.bitcast_convert_type(x, jnp.uint32)))

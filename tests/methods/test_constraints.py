@@ -51,7 +51,7 @@ def test_the_pressure_vessel(x64):
     assert result.fun == pytest.approx(6059.714335, abs=1e-3)
 
 
-def test_the_gear_train(x64):
+def test_the_gear_train(optimized, x64):
     def error(teeth):
         return (1 / 6.931 - teeth[0] * teeth[1] / (teeth[2] * teeth[3])) ** 2
 

@@ -13,7 +13,7 @@ import jfddfd
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("dim", [2, 10, 100])
-def test_default_decay_solves_the_shifted_rastrigin_function(dim, dtype):
+def test_default_decay_solves_the_shifted_rastrigin_function(optimized, dim, dtype):
     problem = jfddfd.problems.funnel("ripple", dim, seed=100)
     with jax.enable_x64(dtype == np.float64):
         result = jfddfd.minimize(problem, np.zeros(dim, dtype), optimizer=jfddfd.fd_dfd(sigma=dim**0.5), restarts=64)

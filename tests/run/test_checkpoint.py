@@ -35,7 +35,7 @@ jfddfd.minimize(
 
 
 @pytest.mark.parametrize("moment", ["os.rename", "shutil.rmtree"])
-def test_a_process_killed_during_a_save_resumes_to_the_unbroken_result(tmp_path, moment):
+def test_a_process_killed_during_a_save_resumes_to_the_unbroken_result(optimized, tmp_path, moment):
     assert subprocess.run([sys.executable, "-c", DOOMED, tmp_path, moment], check=False).returncode == -9
     assert len(list(tmp_path.iterdir())) == 2
     seen = []

@@ -134,7 +134,7 @@ def test_a_restart_does_not_depend_on_the_others(dim):
     chex.assert_trees_all_close(jax.tree.map(lambda field: field[:2], many), few, rtol=0, atol=1e-4)
 
 
-def test_restarts_that_share_directions_are_independent_and_as_successful():
+def test_restarts_that_share_directions_are_independent_and_as_successful(optimized):
     problem, opt = jfddfd.problems.funnel("ripple", 32, seed=3), jfddfd.fd_dfd(sigma=1.0, decay=0.977)
     options = {"optimizer": opt, "restarts": 24, "max_steps": 220}
     runs = np.array([minimize(problem, np.zeros(32), key=key, **options).restarts.fun for key in range(48)])

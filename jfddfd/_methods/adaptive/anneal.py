@@ -15,18 +15,20 @@ from jfddfd._methods.adaptive.descent import Descent, Pace
 from jfddfd._methods.adaptive.fit import fit_pairs
 from jfddfd._methods.adaptive.metric import Lesson
 from jfddfd._methods.adaptive.monitor import Monitor
+from jfddfd._methods.adaptive.scales import MISTAKE, SIGMA_PER_WIDTH
 from jfddfd._methods.method import Evidence
 from jfddfd._methods.values import Values
 from jfddfd._space import blocks
 from jfddfd._space.blocks import Blocks
 
-# The survey widens by this factor a step, and gives up beyond the second number.
-_SURVEY_FACTOR, WIDEST_BASE = 3.0, 300.0
+# The survey widens by this factor a step, and gives up a step beyond any mistake in `sigma`.
+_SURVEY_FACTOR = 3.0
+WIDEST_BASE = _SURVEY_FACTOR * MISTAKE
 # In a bowl each widening raises the values' range by at least this factor; on a plateau it does not.
 _BOWL_GROWTH = 2.0
-# Samples that fold back at the bounds hide the bowl, so the radius stays below these shares of the bounds' width:
-# in the first search, and in the later ones, which must see the whole box.
-_FIRST_ROOM, LATER_ROOM = 0.14, 0.25
+# Samples that fold back at the bounds hide the bowl, so the radius of the first search stays below this share of their
+# width. Later ones must see the whole box.
+_FIRST_ROOM = 0.14
 # Flat steps in a row that end a search: at its lowest level, and on a plateau whose edge is being sought.
 _FLAT_PATIENCE, _PLATEAU_PATIENCE = 3, 40
 
@@ -83,7 +85,7 @@ def limited(radius: Array, widest: Any) -> Array:
 def step(old: Anneal, evidence: Evidence) -> tuple[Lesson, Anneal, Array]:
     """The lesson, the new memory, and whether the search is over."""
     values, radius, width = evidence.values, old.descent.radius, room(evidence)
-    flat, widest = monitor.is_flat(values), jnp.where(old.first, _FIRST_ROOM * width, LATER_ROOM * width)
+    flat, widest = monitor.is_flat(values), jnp.where(old.first, _FIRST_ROOM * width, SIGMA_PER_WIDTH * width)
     surveyed, survey_failed = _survey(old, values, flat, radius >= widest, width)
     lesson, advanced, over = _advance(surveyed, evidence)
 
@@ -122,7 +124,7 @@ def _survey(old: Anneal, values: Values, flat: Array, filled: Array, width: Any)
     found = old.surveying & ~flat & (bowl | filled)
     failed = old.surveying & ~flat & ~found & (old.descent.radius > WIDEST_BASE)
     new = old._replace(
-        base=jnp.where(found, jnp.where(filled, LATER_ROOM * width, old.descent.radius), old.base),
+        base=jnp.where(found, jnp.where(filled, SIGMA_PER_WIDTH * width, old.descent.radius), old.base),
         surveying=old.surveying & ~found & ~failed,
         surveyed=values.spread,
     )

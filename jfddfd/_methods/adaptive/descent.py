@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jfddfd._directions.samplers import Directions
-from jfddfd._methods.adaptive.fit import Fit, Moments, leverage
+from jfddfd._methods.adaptive.fit import ROUNDING, Fit, Moments, leverage
 from jfddfd._methods.adaptive.metric import Lesson
+from jfddfd._methods.adaptive.monitor import FORGETTING
 from jfddfd._space import blocks
 from jfddfd._space.blocks import Blocks
 
@@ -27,32 +28,22 @@ _ANNEALING = 0.2
 # The rise counts as at least one residual deviation, so that a search that sees no bowl still ends. From this
 # dimension on the floor grows as sqrt(d), which keeps the least gain the same in every dimension.
 _FLOOR_DIM = 10
-# A smaller rise than this, in deviations of the values, is rounding.
-_ROUNDING = 1e-6
-# The moments forget this share a step, or less if it takes more steps to tell the rise from its floor.
-_FORGETTING = 0.3
-# Under noise they forget this much more slowly. Noise that passed for a smooth slope once would undo all averaging.
+# Under noise the moments forget this much more slowly. Noise that once passed for a slope would undo all averaging.
 _NOISY_FORGETTING = 0.1
 # Uneven curvature makes a Newton step overshoot along steep directions.
 _OVERSHOOT = 1.5
 # Slopes count as smooth by how far their mean square exceeds this many residual variances.
 _SMOOTH_RATIO = 2.5
-# On a smooth slope a sweep moves at least this many radii, as the paper's normalized step does.
-_SMOOTH_STRIDE = 1.5
-# The path forgets at this share of the rate at which the iterate relaxes, and never faster than the second number.
-_PATH_MEMORY, _FASTEST_PATH = 0.7, 0.5
-# How strongly a step that agrees with the path raises the log of the uncertainty, and one against it lowers it.
-_AGREEMENT, _MOST_AGREEMENT = 1.1, 2.0
-# The most log radius lost in a sweep.
-_FASTEST_SHRINKING = 1.5
-# The most log radius gained in a sweep: for each radius that the iterate moves, and on a smooth slope.
-_WIDENING, _SMOOTH_WIDENING = 0.2, 2.5
+# The path forgets at this share of the rate at which the iterate relaxes.
+_PATH_MEMORY = 0.7
+# A step that agrees with the path raises the log of the uncertainty, and one against it lowers it, by at most this.
+_MOST_AGREEMENT = 2.0
+# The most log radius lost in a sweep, or gained on a smooth slope.
+_FASTEST_CHANGE = 1.5
+# Elsewhere a sweep gains at most this much for each radius that the iterate moves.
+_WIDENING = 0.2
 # Under noise the radius goes as this power of the uncertainty: slowly enough to average, yet the bias fades.
 _FADING = 0.2
-# While the radius cannot follow, the uncertainty stays below this many times the squared jitter.
-_MOST_UNCERTAINTY = 4.0
-# It stays above this. A saddle has no slope either, and an iterate that was sure of its place would never leave.
-_LEAST_UNCERTAINTY = 1e-6
 # Residuals below this share of the mean curvature change the metric in proportion, larger ones by a fixed amount.
 _EVEN_ENOUGH = 0.75
 # How much a path of steps that all agree lengthens its own direction in the metric, in one lifetime of the path.
@@ -137,7 +128,8 @@ def descend(old: Descent, fit: Fit, directions: Directions, pace: Pace) -> tuple
     dim, pairs, dtype = blocks.size(old.path), directions.count, old.radius.dtype
     sweeps = min(1, pairs / dim)
     floor = _rise_floor(pace.speed, dim)
-    forgetting = jnp.minimum(_FORGETTING * floor * leverage(pairs, dim), _FORGETTING)
+    # The moments forget less if it takes more steps to tell the rise from its floor.
+    forgetting = FORGETTING * jnp.minimum(floor * leverage(pairs, dim), 1)
     forgetting = jnp.where(pace.noisy, _NOISY_FORGETTING * forgetting, forgetting)
     weight = (1 - forgetting) * old.weight + 1
     moments = jax.tree.map(lambda mean, new: mean + (new - mean) * (1 / weight), old.moments, fit.moments)
@@ -151,15 +143,16 @@ def descend(old: Descent, fit: Fit, directions: Directions, pace: Pace) -> tuple
 
     # A minibatch's slope is smooth too, but sets no records, and its steps must be averaged for longer.
     relaxation = jnp.maximum(trust, bowl.smoothness / (1 + pace.stalled))
-    path_rate = jnp.minimum(_PATH_MEMORY * sweeps * relaxation, _FASTEST_PATH)
+    path_rate = _PATH_MEMORY * sweeps * relaxation
     path, agreement, path_square = _extend(old.path, downhill, path_rate)
-    uncertainty *= (1 - _ANNEALING * pace.speed * gain * sweeps) * jnp.exp(_AGREEMENT * pace.speed * agreement)
+    uncertainty *= (1 - _ANNEALING * pace.speed * gain * sweeps) * jnp.exp(pace.speed * agreement)
 
     steady = _steady_uncertainty(pace.careful, dim, dtype)
     change = _radius_change(uncertainty / steady, gain, bowl, pace.improving, sweeps)
     under_noise = jnp.clip(change, pace.least_change, 0) + _FADING * jnp.log(uncertainty / old.uncertainty)
     factor = jnp.exp(jnp.where(pace.noisy, under_noise, change))
-    uncertainty = jnp.clip(uncertainty / factor**2, _LEAST_UNCERTAINTY, _MOST_UNCERTAINTY * steady)
+    # A saddle has no slope either, and an iterate that was quite sure of its place would never leave.
+    uncertainty = jnp.clip(uncertainty / factor**2, ROUNDING, steady)
 
     excess = bowl.flatness * math.sqrt(2 / dim) * fit.residual
     square = 2 / dim * bowl.flatness**2 * fit.moments.roughness
@@ -177,27 +170,28 @@ def _rise_floor(speed: Array, dim: int) -> Array:
 
 def _bowl(moments: Moments, floor: Array, dim: int) -> Bowl:
     rise, slope, roughness = moments
-    square = jnp.maximum(jnp.maximum(rise, _ROUNDING) ** 2, floor * roughness)
+    square = jnp.maximum(jnp.maximum(rise, ROUNDING) ** 2, floor * roughness)
     flatness = dim / 2 * jax.lax.rsqrt(square)
     return Bowl(
         flatness=flatness,
-        newton=slope * flatness**2 / dim + _LEAST_UNCERTAINTY,
+        newton=slope * flatness**2 / dim + ROUNDING,
         unevenness=2 * roughness * flatness**2 / dim,
-        smoothness=jnp.maximum(slope - _SMOOTH_RATIO * roughness, 0) / (slope + _ROUNDING**2),
+        smoothness=jnp.maximum(slope - _SMOOTH_RATIO * roughness, 0) / (slope + ROUNDING**2),
     )
 
 
 def _trust(uncertainty: Array, bowl: Bowl) -> Array:
     """The Kalman gain: the share of the Newton step that is the iterate's error, and not noise."""
     inverse = jax.lax.rsqrt(bowl.newton)
-    return jnp.minimum(jnp.maximum(uncertainty * inverse, _SMOOTH_STRIDE * bowl.smoothness) * inverse, 1)
+    # On a smooth slope a sweep moves at least one radius, as the paper's normalized step does.
+    return jnp.minimum(jnp.maximum(uncertainty * inverse, bowl.smoothness) * inverse, 1)
 
 
 def _extend(path: Blocks, step: Blocks, rate: Array) -> tuple[Blocks, Array, Array]:
     """The path with one more step, how far they agree (0 on average if unrelated), and its squared length."""
     step_square, product, path_square = blocks.sums(*map(blocks.times, (step, step, path), (step, path, path)))
     fresh = rate * (2 - rate)
-    share = jnp.sqrt(fresh / (step_square + _ROUNDING**2 * blocks.size(path)))
+    share = jnp.sqrt(fresh / (step_square + ROUNDING**2 * blocks.size(path)))
     path_square = (1 - rate) ** 2 * path_square + 2 * (1 - rate) * share * product + fresh
     # A straight path in many dimensions could agree by hundreds.
     path = jax.tree.map(lambda old, new: (1 - rate) * old + share * new, path, step)
@@ -206,7 +200,7 @@ def _extend(path: Blocks, step: Blocks, rate: Array) -> tuple[Blocks, Array, Arr
 
 def _radius_change(excess: Array, gain: Array, bowl: Bowl, improving: Array, sweeps: float) -> Array:
     """The change of log radius that undoes the uncertainty's `excess` over its steady value, within limits."""
-    widening = _WIDENING * gain * jnp.minimum(jnp.sqrt(bowl.newton), 1) + _SMOOTH_WIDENING * bowl.smoothness**2
+    widening = _WIDENING * gain * jnp.minimum(jnp.sqrt(bowl.newton), 1) + _FASTEST_CHANGE * bowl.smoothness**2
     # On a lopsided bowl a wider radius moves the smoothed minimum, and chasing that would widen it for ever.
     widest = jnp.where(improving, sweeps * widening, 0)
-    return jnp.clip(jnp.log(excess) / 2, -_FASTEST_SHRINKING * sweeps, widest)
+    return jnp.clip(jnp.log(excess) / 2, -_FASTEST_CHANGE * sweeps, widest)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jfddfd._directions import random
-from jfddfd._methods.adaptive import branch, metric, monitor, population, scales, verdict
+from jfddfd._methods.adaptive import branch, metric, population, scales, verdict
 from jfddfd._methods.adaptive.population import Population
 from jfddfd._methods.adaptive.scales import Region
 from jfddfd._methods.method import Evidence
@@ -41,13 +41,10 @@ def evolve(old: Explorer, evidence: Evidence, guessed: bool, evolving: Array, fi
     """One generation if it is `evolving`. The run's `first` step only draws the first trials."""
 
     def generation() -> Population:
-        samples, best = (verdict.comparable(each, old.origin.dtype) for each in (evidence.samples, evidence.best))
-        members = population.select(old.population, samples, counts=evolving)
-        leader = population.member(members, index_of_best(members.members)).value
-        tolerance = jnp.maximum(monitor.tolerance(leader), monitor.HOPELESS * (leader - best.value))
-        return population.breed(
-            population.renewed(members, tolerance), scales.region(old.origin, evidence, guessed), evidence.seed
-        )
+        assert evidence.best is not None
+        region, samples = scales.region(old.origin, evidence, guessed), evidence.samples
+        members = population.select(old.population, verdict.comparable(samples, old.origin.dtype), counts=evolving)
+        return population.breed(population.renewed(members, region), region, evidence.best.x, evidence.seed)
 
     members = branch.either(evolving | first, generation, old.population)
     return old._replace(population=members, leader=jnp.where(population.is_full(members), old.leader, jnp.inf))

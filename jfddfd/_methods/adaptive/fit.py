@@ -19,8 +19,8 @@ from jfddfd._space.blocks import sums
 _LOG_OFFSET = 0.4
 # Odd parts whose squares are below this share of the residuals' are ties, as for a network whose weights are all 0.
 _TIED = 1e-8
-# The logarithms are of order 1, so a variance below this is rounding.
-_LEAST_VARIANCE = 1e-12
+# The logarithms are of order 1, so less than this is rounding.
+ROUNDING = 1e-6
 
 
 class Moments(NamedTuple):
@@ -52,9 +52,10 @@ def _radius_range(dim: int) -> float:
     return 0.13 + 0.35 / math.sqrt(dim)
 
 
-def radius_factors(indices: Array, pairs: int, dim: int, dtype: Any) -> Array:
+def radius_factors(indices: Any, pairs: int, dim: int, dtype: Any) -> Array:
     """The pairs' radii, evenly spaced in their logarithm."""
-    return jnp.exp(_radius_range(dim) * ((2 * indices.astype(dtype) + 1) / pairs - 1))
+    xp = np if isinstance(indices, np.ndarray) else jnp
+    return xp.exp(_radius_range(dim) * ((2 * indices.astype(dtype) + 1) / pairs - 1))
 
 
 def leverage(pairs: int, dim: int) -> float:
@@ -71,13 +72,13 @@ def fit_pairs(relative: Array, dim: int) -> Fit:
 
     # Against the center the curvature would be that of one ripple; between radii it is the smoothed one.
     log_squares = (4 * _radius_range(dim) / pairs * (np.arange(pairs) - (pairs - 1) / 2)).astype(relative.dtype)
-    mean, rise = sums(even * (1 / pairs), even * (log_squares / leverage(pairs, dim)))
+    mean, rise, square, slope = sums(even * (1 / pairs), even * (log_squares / leverage(pairs, dim)), even**2, odd**2)
     residual = even - mean - rise * log_squares
-    slope, roughness = sums(odd**2, residual**2)
+    roughness = jnp.maximum(square - pairs * mean**2 - leverage(pairs, dim) * rise**2, 0)
     # A saddle of an even function has no slope, so the residuals stand in for one, and push the iterate off it.
     tied = slope < _TIED * roughness
     odd, slope = jnp.where(tied, residual, odd), jnp.where(tied, roughness, slope)
-    scale = jax.lax.rsqrt((slope + roughness + rise**2 * leverage(pairs, dim)) / pairs + _LEAST_VARIANCE)
+    scale = jax.lax.rsqrt((slope + roughness + rise**2 * leverage(pairs, dim)) / pairs + ROUNDING**2)
     moments = Moments(rise * scale, slope / pairs * scale**2, roughness / (pairs - 2) * scale**2)
     return Fit(odd * scale, residual * scale, moments, height)
 
@@ -86,4 +87,6 @@ def _parts(forward: Array, backward: Array, height: Array) -> tuple[Array, Array
     """The odd and even parts, on a log scale."""
     mean, offset = (forward + backward) / 2, _LOG_OFFSET * height + float(jnp.finfo(height.dtype).tiny) * 4
     # The mean comes before the logarithm, whose own bend would otherwise pass for curvature.
-    return jnp.log((forward + offset) / (backward + offset)) / 2, jnp.log1p(mean / offset)
+    odd, even = jnp.log((forward + offset) / (backward + offset)) / 2, jnp.log1p(mean / offset)
+    # Less that of the typical height, so that its variance survives a subtraction of squares.
+    return odd, even - math.log1p(1 / _LOG_OFFSET)

@@ -47,12 +47,8 @@ def is_full(metric: Blocks, vector: Blocks) -> bool:
     return jax.tree.leaves(metric)[0].ndim > jax.tree.leaves(vector)[0].ndim
 
 
-def apply(metric: Blocks, vector: Blocks) -> Blocks:
-    return jnp.matmul(vector, metric, precision="highest") if is_full(metric, vector) else blocks.times(vector, metric)
-
-
 def offsets(metric: Blocks, full: bool, directions: Directions, indices: Any) -> Blocks:
-    """`apply` to the directions with these indices."""
+    """The images of the directions with these indices."""
     if full:
         return directions.through(metric, indices)
     return jax.vmap(lambda row: blocks.times(row, metric))(directions.rows(indices))
@@ -65,8 +61,8 @@ def from_scales(scales: Array, full: bool) -> tuple[Array, Array]:
     return identity(scales, full) * (scales / size)[(None,) * full], size
 
 
-def learn(metric: Blocks, directions: Directions, lesson: Lesson) -> tuple[Blocks, Array]:
-    """The new metric, and the factor that it hands over to the radius."""
+def learn(metric: Blocks, directions: Directions, lesson: Lesson) -> tuple[Blocks, Blocks, Array]:
+    """The image of the lesson's step, the new metric, and the factor that it hands over to the radius."""
     dim = blocks.size(lesson.step)
     # More rows than dimensions measure each direction several times over.
     excess = lesson.excess / max(1, directions.count / dim)
@@ -77,9 +73,11 @@ def learn(metric: Blocks, directions: Directions, lesson: Lesson) -> tuple[Block
     if not is_full(metric, lesson.step):
         # A scale that reached 0 could never grow again.
         least = float(jnp.finfo(growth.dtype).eps) ** 2
-        return jax.tree.map(lambda axis, old: jnp.maximum(axis * old * (1 / growth), least), axes, metric), growth
-    rank_one = lesson.weights[:, None] * apply(metric, lesson.along)[None]
-    return (axes / growth)[:, None] * (metric + _along_rows(metric, directions, excess) + rank_one), growth
+        new = jax.tree.map(lambda axis, old: jnp.maximum(axis * old * (1 / growth), least), axes, metric)
+        return blocks.times(lesson.step, metric), new, growth
+    step, along = jnp.matmul(jnp.stack([lesson.step, lesson.along]), metric, precision="highest")
+    rank_one = lesson.weights[:, None] * along[None]
+    return step, (axes / growth)[:, None] * (metric + _along_rows(metric, directions, excess) + rank_one), growth
 
 
 def _along_rows(metric: Array, directions: Directions, excess: Array) -> Array:

@@ -15,24 +15,20 @@ _SAME = 1e-10
 # A radius below this is fine: whatever stops progress there is not worth fighting.
 FINE_RADIUS = 1e-4
 
-# The running means of the level and of the log height remember about three steps.
-_FORGETTING = 0.35
-# The radius is marked whenever the log height has changed by this much, several times its scatter.
-_HEIGHT_CHANGE = 1.0
+# Running means remember about three steps.
+FORGETTING = 0.3
 # Noise puts the typical value halfway up the range. Above this share the least one lies in a real well.
 _WELL_HEIGHT = 0.8
-# Log radius lost since the mark: from the first number on the radius dives, and at the second the values are noise.
-_DIVE_FROM, _NOISE_FROM = 2.0, 9.0
-# The log radius that a dive loses in a step, for each unit beyond `_DIVE_FROM`.
+# Values are noise if their height stays the same while the log radius falls as far as from 1 to fine.
+_NOISE_FROM = -math.log(FINE_RADIUS)
+# Where the radius is larger than it need be, a step removes this share of the surplus in its logarithm.
 _DIVE_RATE = 0.1
-# Under noise the radius falls until the values are this many noise heights high, at this rate a step.
-_NOISE_MARGIN, _NOISE_RATE = 3.0, 0.1
 # Progress is a fall of the typical value by this share of its height.
 _PROGRESS = 0.3
 # Sweeps without progress that end a search at a fine radius.
 _PATIENCE = 75
 # A search is given up when its values span less than this share of their distance to the run's best.
-HOPELESS = 0.01
+_HOPELESS = 0.01
 
 
 class Monitor(NamedTuple):
@@ -81,13 +77,14 @@ def observe(
     A merit function has no `levels` that compare across many steps, so its record is that of the height alone.
     """
     info = jnp.finfo(radius.dtype)
-    forgetting = jnp.where(first, 1, jnp.asarray(_FORGETTING, radius.dtype))
+    forgetting = jnp.where(first, 1, jnp.asarray(FORGETTING, radius.dtype))
     center = jnp.minimum(values.least + values.spread * values.relative[-1], float(info.max))
     level = (1 - forgetting) * old.level + forgetting * center
     rise = values.spread * jnp.minimum(height, 1)
     log_height = (1 - forgetting) * old.log_height + forgetting * jnp.log(jnp.maximum(rise, float(info.tiny)))
 
-    mark = ~old.noisy & ((jnp.abs(log_height - old.marked_height) > _HEIGHT_CHANGE) | (height > _WELL_HEIGHT))
+    # A factor of e is several times the height's scatter.
+    mark = ~old.noisy & ((jnp.abs(log_height - old.marked_height) > 1) | (height > _WELL_HEIGHT))
     typical = values.least + rise if levels else jnp.exp(log_height)
     progress = typical < old.record - _PROGRESS * rise
     new = Monitor(
@@ -110,7 +107,7 @@ def futility(monitor: Monitor, radius: Array, base: Array) -> Array:
 
 def dive(radius: Array, futile: Array) -> Array:
     """The radius hurries through scales at which nothing changes."""
-    return radius * jnp.exp(-_DIVE_RATE * jnp.clip(futile - _DIVE_FROM, 0, _NOISE_FROM))
+    return radius * jnp.exp(-_DIVE_RATE * jnp.clip(futile - 1, 0, _NOISE_FROM))
 
 
 def proves_noise(monitor: Monitor, futile: Array) -> Array:
@@ -118,13 +115,13 @@ def proves_noise(monitor: Monitor, futile: Array) -> Array:
 
 
 def least_change(monitor: Monitor) -> Array:
-    """Under noise, the least change of log radius that keeps the bowl visible."""
-    room = monitor.log_height - monitor.marked_height - math.log(_NOISE_MARGIN)
-    return -_NOISE_RATE * jnp.maximum(room, 0)
+    """Under noise, the least change of log radius that keeps the bowl's values e times as high as the noise."""
+    room = monitor.log_height - monitor.marked_height - 1
+    return -_DIVE_RATE * jnp.maximum(room, 0)
 
 
 def is_over(monitor: Monitor, values: Values, futile: Array, sweeps: float, best: Any) -> Array:
     """Whether the search has nothing more to give. `best` is the run's best value."""
     stuck = (monitor.marked_radius < FINE_RADIUS) & ((monitor.stalled * sweeps > _PATIENCE) | (futile > _NOISE_FROM))
-    hopeless = values.spread < HOPELESS * (values.least - best)
+    hopeless = values.spread < _HOPELESS * (values.least - best)
     return ~monitor.noisy & (stuck | hopeless)

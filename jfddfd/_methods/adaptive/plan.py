@@ -14,7 +14,7 @@ from jax import Array
 from jfddfd._directions import random
 from jfddfd._methods.adaptive import anneal, descent, explorer, metric, population, scales, schedule, verdict
 from jfddfd._methods.adaptive.explorer import Explorer
-from jfddfd._methods.adaptive.schedule import Turn
+from jfddfd._methods.adaptive.schedule import Paid, Turn
 from jfddfd._methods.adaptive.search import Start, Summary
 from jfddfd._methods.adaptive.verdict import Findings, Outcome
 from jfddfd._methods.method import Evidence
@@ -22,9 +22,6 @@ from jfddfd._methods.status import Status, first_true, has_converged
 from jfddfd._space import blocks
 from jfddfd._space.blocks import Blocks
 
-# If a careful annealing only finds the best point again it was too narrow, and the base radius grows by this factor.
-# The second annealing is wider by its square.
-_WIDENING = 10.0
 # Each careful annealing is half as fast as the last, until it has slowed this many times.
 _MOST_HALVINGS = 10
 # A polish starts with a step of this many scales.
@@ -48,7 +45,7 @@ class Plan(NamedTuple):
         turn: A `Turn`.
         steps: How many it has taken.
         from_best: Whether the latest polish started at the best point.
-        spent: See `schedule`.
+        paid: See `Paid`.
         annealed: The number of annealings that have ended.
         findings: See `Findings`.
         explorer: None without a population.
@@ -58,7 +55,7 @@ class Plan(NamedTuple):
     turn: Array
     steps: Array
     from_best: Array
-    spent: Array
+    paid: Paid
     annealed: Array
     findings: Findings
     explorer: Explorer | None
@@ -148,7 +145,7 @@ def _closed(
 ) -> tuple[Plan, Array]:
     """The plan once it has booked the turn, and the base radius."""
     annealing, polishing = old.turn == int(Turn.ANNEAL), old.turn == int(Turn.POLISH)
-    careful, widest = annealing & (old.annealed >= 2), anneal.LATER_ROOM * anneal.room(evidence)
+    careful, widest = annealing & (old.annealed >= 2), scales.SIGMA_PER_WIDTH * anneal.room(evidence)
     # The first annealing has nothing to agree with. It counts as far off if it saw the whole box and did not end.
     distance = jnp.where(outcome.gained, 0, outcome.square_distance / jnp.minimum(search.base, widest) ** 2)
     steps = jnp.where((old.annealed > 0) | (cut & (search.base >= widest)), old.steps, 0)
@@ -160,8 +157,8 @@ def _closed(
     steps = jnp.where(
         careful & outcome.repeated & ~jnp.asarray(evidence.goal.insist), allowed.astype(steps.dtype), steps
     )
-    spent = schedule.charged(
-        old.spent,
+    paid = schedule.charged(
+        old.paid,
         old.turn,
         steps,
         jnp.where(old.annealed > 0, distance, jnp.inf),
@@ -178,11 +175,12 @@ def _closed(
     if exploring is not None:
         learned = outcome.gained & (annealing | polishing)
         exploring = exploring._replace(metric=jnp.where(learned, _oriented(search.metric, evidence), exploring.metric))
-    widens = careful & outcome.repeated & (_WIDENING * search.base <= anneal.WIDEST_BASE)
+    # A careful annealing that only finds the best point again was too narrow. Two such widenings undo a mistaken sigma.
+    wider = scales.MISTAKE**0.5 * search.base
     new = old._replace(
-        spent=spent, annealed=old.annealed + annealing.astype(spent.dtype), findings=findings, explorer=exploring
+        paid=paid, annealed=old.annealed + annealing.astype(steps.dtype), findings=findings, explorer=exploring
     )
-    return new, jnp.where(widens, _WIDENING * search.base, search.base)
+    return new, jnp.where(careful & outcome.repeated & (wider <= anneal.WIDEST_BASE), wider, search.base)
 
 
 def _opened(
@@ -192,9 +190,9 @@ def _opened(
     findings, exploring, point, learned = old.findings, old.explorer, outcome.best.x, search.metric
     can_polish = findings.unfinished | (exploring is not None and population.is_full(exploring.population))
     hands_over = (old.turn == int(Turn.ANNEAL)) & outcome.gained & (cut | outcome.lucky)
-    turn = jnp.where(hands_over, int(Turn.POLISH), schedule.next_turn(old.spent, can_polish, able.evolves))
+    turn = jnp.where(hands_over, int(Turn.POLISH), schedule.next_turn(old.paid, can_polish, able.evolves))
     polishing, wide = turn == int(Turn.POLISH), (turn == int(Turn.ANNEAL)) & (old.annealed == 1)
-    radius = jnp.where(polishing, _FIRST_STEP, jnp.where(wide, _WIDENING**2, 1) * search.base)
+    radius = jnp.where(polishing, _FIRST_STEP, jnp.where(wide, scales.MISTAKE, 1) * search.base)
 
     region = None
     if able.evolves or able.guessed:
@@ -221,7 +219,7 @@ def _opened(
 
     new = old._replace(turn=turn, steps=jnp.zeros_like(old.steps), from_best=from_best, explorer=exploring)
     careful, speed = _pace(new, blocks.size(point))
-    radius = anneal.limited(radius, anneal.LATER_ROOM * anneal.room(evidence))
+    radius = anneal.limited(radius, scales.SIGMA_PER_WIDTH * anneal.room(evidence))
     return new, Start(polishing & able.polishes, radius, learned, speed, careful, search.base), point
 
 

@@ -19,6 +19,7 @@ from jfddfd._methods.adaptive.fit import radius_factors
 from jfddfd._methods.adaptive.lagrangian import Multipliers
 from jfddfd._methods.adaptive.metric import Lesson
 from jfddfd._methods.method import Evidence
+from jfddfd._methods.quadratic import dot
 from jfddfd._methods.values import Values, summarize
 from jfddfd._space import blocks
 
@@ -89,12 +90,15 @@ def step(old: Polish, evidence: Evidence) -> tuple[Lesson, Polish, Array]:
     weights = jnp.where(learns, weights, 0)
     stretch = jnp.where(learns & lower, jnp.minimum(curvature, 1) ** -_SELF_SCALING, 1)
 
-    def in_new_metric(gradient: Array) -> Array:
-        return stretch * (gradient + weights * jnp.sum(old.trial * gradient))
+    def in_new_metric(gradient: Array, along_trial: Array) -> Array:
+        return stretch * (gradient + weights * along_trial)
 
-    slope, multipliers, worth = in_new_metric(jnp.where(lower, slope, old.slope)), old.multipliers, 0.0
+    slope = in_new_metric(jnp.where(lower, slope, old.slope), jnp.where(lower, turn, 0) - expected)
+    multipliers, worth = old.multipliers, 0.0
     if constrained:
-        anchor = lagrangian.anchored(in_new_metric(gradient), levels, jax.vmap(in_new_metric, 1, 1)(slopes))
+        both = jnp.column_stack([gradient, slopes])
+        both = jax.vmap(in_new_metric, (1, 0), 1)(both, dot(old.trial, both))
+        anchor = lagrangian.anchored(both[:, 0], levels, both[:, 1:])
         slope, multipliers = blocks.where(lower, (anchor.slope, anchor.multipliers), (slope, multipliers))
         center, worth = objective + anchor.excess, jnp.where(jnp.max(levels) > 0, jnp.inf, anchor.worth)
     value = jnp.where(lower, center, old.value)
@@ -133,7 +137,7 @@ def _differencing(old: Polish, values: Values, directions: Directions, anchored:
     """What turns each pair's odd part into its weight in a gradient, and `scale`, which the first step measures."""
     dim, pairs, dtype = len(old.slope), directions.count, old.radius.dtype
     forward, backward, center = values.relative[:pairs], values.relative[pairs:-1], values.relative[-1]
-    radii, close = radius_factors(jnp.arange(pairs, dtype=jnp.int32), pairs, dim, dtype), closeness(dtype)
+    radii, close = radius_factors(directions.every, pairs, dim, dtype), closeness(dtype)
     bend, steepness = blocks.sums(
         jnp.abs(forward + backward - 2 * center) / radii**2, (_odd(values.relative, pairs) / radii) ** 2
     )
@@ -145,7 +149,7 @@ def _differencing(old: Polish, values: Values, directions: Directions, anchored:
     # Only whole bases measure every direction equally.
     bases = pairs // dim
     counted = ((np.arange(pairs) < bases * dim) / (bases * dim)).astype(dtype)
-    row_square = jnp.mean(jnp.square(jnp.asarray(directions.factors, dtype)))
+    row_square = jnp.ravel(jnp.asarray(directions.factors, dtype))[0] ** 2
     return counted / (radii * distance * row_square), close * old.radius / distance
 
 

@@ -12,12 +12,18 @@ import numpy as np
 from jax import Array
 
 from jfddfd._directions import random
+from jfddfd._methods.adaptive import monitor
 from jfddfd._methods.adaptive.scales import Region, scattered
 from jfddfd._methods.values import Sighting, beats, index_of_best
 from jfddfd._space import blocks
 
-# The number of members is the first number plus the second for each dimension.
-_SIZE, _SIZE_PER_DIM = 40, 2
+# The number of members, unless a step has more trials.
+_SIZE = 64
+# A mutation starts from the parent, or else from the better of two random members. The chance of that rises to 1 in this
+# many generations, so that a population which has explored for long settles on one basin.
+_LIFE = 200
+# It has settled when most members lie within this many `sigma` of the leader.
+_SETTLED = 0.02
 # A trial moves towards the best of this many random members.
 _TOURNAMENT = 10
 # The settings scatter by this much about their means, which move this share of the way to the successful ones a step.
@@ -29,10 +35,11 @@ class Population(NamedTuple):
 
     Attributes:
         members: Their values, violations and points. Those not yet evaluated are infinitely bad.
-        tried: The number of trials so far, up to twice the number of members.
+        tried: The number of trials so far, up to `_LIFE` for each member.
         trials: The points of its next step.
         settings: For each trial, the length of its mutation and the share of its coordinates that mutate.
         means: The means of those two.
+        inherits: Whether its first members take half of their coordinates from the run's best point.
     """
 
     members: Sighting
@@ -40,14 +47,15 @@ class Population(NamedTuple):
     trials: Array
     settings: Array
     means: Array
+    inherits: Array
 
 
 def begin(dim: int, num_trials: int, dtype: Any) -> Population:
-    size = max(_SIZE + _SIZE_PER_DIM * dim, num_trials)
+    size = max(_SIZE, num_trials)
     worst, tried = jnp.full(size, jnp.inf, dtype), jnp.zeros((), jnp.int32)
     trials, settings = jnp.zeros((num_trials, dim), dtype), jnp.zeros((2, num_trials), dtype)
     members = Sighting(worst, worst, jnp.zeros((size, dim), dtype))
-    return Population(members, tried, trials, settings, jnp.full(2, 0.5, dtype))
+    return Population(members, tried, trials, settings, jnp.full(2, 0.5, dtype), jnp.zeros((), bool))
 
 
 def is_full(population: Population) -> Array:
@@ -76,46 +84,55 @@ def select(old: Population, samples: Sighting, counts: Array) -> Population:
     total, weighted = jnp.sum(jnp.stack([weights, weights * old.settings]), axis=2)
     means = jnp.where(total > 0, old.means + _LEARNING * (weighted / total - old.means), old.means)
     return old._replace(
-        members=members, tried=jnp.minimum(old.tried + count * counts.astype(jnp.int32), 2 * size), means=means
+        members=members, tried=jnp.minimum(old.tried + count * counts.astype(jnp.int32), _LIFE * size), means=means
     )
 
 
-def renewed(old: Population, tolerance: Array) -> Population:
-    """Once most members are within `tolerance` of the leader's value, nothing new will come of them: start afresh."""
+def renewed(old: Population, region: Region) -> Population:
+    """Once most members share the leader's place or value, nothing new will come of them.
+
+    The next population starts afresh, and the one after that from what the best point has taught, and so on in turn.
+    """
     members, size = old.members, len(old.members.value)
-    near = jnp.sum(members.value <= member(old, index_of_best(members)).value + tolerance)
-    collapsed = (old.tried >= 2 * size) & (2 * near > size)
-    fresh = begin(members.x.shape[1], len(old.trials), members.x.dtype)
+    leader = member(old, index_of_best(members))
+    near = jnp.mean(((members.x - leader.x[None]) / region.sigma[None]) ** 2, axis=1) < _SETTLED**2
+    tied = members.value <= leader.value + monitor.tolerance(leader.value)
+    settled = (old.tried >= 2 * size) & (2 * jnp.sum(near | (tied & (members.violation == leader.violation))) > size)
+    fresh = begin(members.x.shape[1], len(old.trials), members.x.dtype)._replace(inherits=~old.inherits)
     fresh = fresh._replace(members=fresh.members._replace(x=members.x), trials=old.trials, settings=old.settings)
-    return blocks.where(collapsed, fresh, old)
+    return blocks.where(settled, fresh, old)
 
 
-def breed(old: Population, region: Region, seed: random.Seed) -> Population:
+def breed(old: Population, region: Region, best: Array, seed: random.Seed) -> Population:
     """With new trials: scattered over the region until every member has a value, and then mutations of the members."""
     members, (count, dim), size = old.members, old.trials.shape, len(old.members.value)
-    draws = random.uniform(seed, count, dim + _TOURNAMENT + 5).astype(members.x.dtype)
-    coins, picks, (length, share, forced) = draws[:, :dim], draws[:, dim:-3], draws[:, -3:].T
+    draws = random.uniform(seed, count, 2 * dim + _TOURNAMENT + 8).astype(members.x.dtype)
+    coins, places, picks, settings = jnp.split(draws, [dim, 2 * dim, draws.shape[1] - 4], axis=1)
+    length, share, forced, age = settings.T
     length = jnp.minimum(jnp.abs(old.means[0] + _SCATTER * jnp.tan(np.pi * (length - 0.5))), 1)
     # A logistic variable, of deviation 1.
     share = jnp.clip(old.means[1] + _SCATTER * 3**0.5 / np.pi * jnp.log(share / (1 - share)), 0, 1)
 
-    picks = (size * picks).astype(jnp.int32)
+    picks, own = (size * picks).astype(jnp.int32), jnp.arange(count, dtype=jnp.int32)
     entrants = member(old._replace(members=members._replace(x=None)), picks)
     winner = jax.vmap(index_of_best)(jax.tree.map(lambda each: each[:, :_TOURNAMENT], entrants))
     leader = jax.vmap(_pick)(picks, winner)
-    # The better of two members, less a third, points downhill more often than any difference would.
-    first, second = (jax.tree.map(lambda each, at=at: each[:, at], entrants) for at in (-2, -1))
-    good = jnp.where(beats(first, second), picks[:, -2], picks[:, -1])
-    other = _pick(picks[:, -1], (jnp.arange(count, dtype=jnp.int32) + 1) % count)
 
-    parents = members.x[:count]
-    pull = _pick(members.x, leader) - parents + _pick(members.x, good) - _pick(members.x, other)
+    def better_of_two(at: int) -> Array:
+        first, second = (jax.tree.map(lambda each, column=column: each[:, column], entrants) for column in (at, at + 1))
+        return jnp.where(beats(first, second), picks[:, at], picks[:, at + 1])
+
+    base = jnp.where(age * (_LIFE * size) < old.tried.astype(age.dtype), better_of_two(-4), own)
+    # The better of two members, less a third, points downhill more often than any difference would.
+    good, other = better_of_two(-2), jnp.roll(picks[:, -1], -1)
+    parents, (base, leader, good, other) = members.x[:count], _pick(members.x, jnp.stack([base, leader, good, other]))
     mutates = (coins < share[:, None]) | (jnp.floor(dim * forced)[:, None] == jnp.arange(dim, dtype=forced.dtype)[None])
-    trials = jnp.where(mutates, parents + length[:, None] * pull, parents)
+    trials = jnp.where(mutates, base + length[:, None] * (leader - base + good - other), parents)
     # Halfway to the wall, since clipping would pile the members up on it.
     inside = jnp.clip(trials, region.lower[None], region.upper[None])
     trials = jnp.where(inside == trials, trials, parents / 2 + inside / 2)
-    trials = jnp.where(is_full(old), trials, scattered(region, coins))
+    first = jnp.where(old.inherits & (coins < 0.5), best[None], scattered(region, places))
+    trials = jnp.where(is_full(old), trials, first)
     return old._replace(trials=trials, settings=jnp.stack([length, share]))
 
 

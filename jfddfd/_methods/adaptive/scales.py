@@ -18,11 +18,11 @@ from jfddfd._space.layout import Layout
 # Up to this dimension the start's coordinates are taken for a model's parameters, and beyond it for weights.
 MOST_FULL_DIM = 128
 # A quarter of the box's width puts both walls within two radii of its middle.
-_SIGMA_PER_WIDTH = 0.25
+SIGMA_PER_WIDTH = 0.25
 # Among d random numbers of one distribution, the largest is rarely this many times d times the least.
 _CHANCE = 300.0
-# A guess of a parameter may be wrong by this factor.
-_MISTAKE = 100.0
+# A guess of a parameter or of `sigma` may be wrong by this factor.
+MISTAKE = 100.0
 
 
 def first_sigma(x0: Any, limits: Limits, layout: Layout) -> Any:
@@ -33,7 +33,7 @@ def first_sigma(x0: Any, limits: Limits, layout: Layout) -> Any:
     for slot, size, sigma in zip(layout.slots, sizes, guesses, strict=True):
         if slot.path in limits:
             lower, upper = (xp.asarray(side).astype(layout.dtype) for side in limits[slot.path])
-            width = _SIGMA_PER_WIDTH * upper - _SIGMA_PER_WIDTH * lower
+            width = SIGMA_PER_WIDTH * upper - SIGMA_PER_WIDTH * lower
             # Bounds such as 1e20 stand for none, and as a scale they would leave the start no digits.
             widest = xp.maximum(size, 1) * np.finfo(layout.dtype).eps ** -0.5
             sigma = xp.where(xp.isfinite(width) & (width > 0), xp.minimum(width, widest), sigma)
@@ -93,10 +93,10 @@ def scattered(region: Region, shares: Array) -> Array:
     Where the scale was guessed, every other point has the start's coordinate times a random factor.
     """
     origin, sigma, lower, upper, walled, guessed = (each[None] for each in region)
-    low = jnp.where(walled, lower, jnp.maximum(lower, origin - sigma / (2 * _SIGMA_PER_WIDTH)))
-    high = jnp.where(walled, upper, jnp.minimum(upper, origin + sigma / (2 * _SIGMA_PER_WIDTH)))
+    low = jnp.where(walled, lower, jnp.maximum(lower, origin - sigma / (2 * SIGMA_PER_WIDTH)))
+    high = jnp.where(walled, upper, jnp.minimum(upper, origin + sigma / (2 * SIGMA_PER_WIDTH)))
     scaled = guessed & (origin != 0) & (np.arange(len(shares)) % 2 == 1)[:, None]
-    points = jnp.where(scaled, origin * _MISTAKE ** (2 * shares - 1), low + shares * (high - low))
+    points = jnp.where(scaled, origin * MISTAKE ** (2 * shares - 1), low + shares * (high - low))
     return jnp.clip(points, lower, upper)
 
 

@@ -83,7 +83,7 @@ def offsets(search: Search, full: bool, directions: Directions, indices: Any) ->
     size, dim = radius(search), blocks.size(search.anneal.descent.path)
     if search.polish is not None:
         size = jnp.where(search.polishing, polish.closeness(size.dtype) * size, size)
-    radii = size * radius_factors(jnp.asarray(indices), directions.count, dim, size.dtype)
+    radii = size * radius_factors(indices, directions.count, dim, size.dtype)
     return jax.vmap(blocks.scale)(radii, metric.offsets(search.metric, full, directions, indices))
 
 
@@ -93,8 +93,8 @@ def step(old: Search, evidence: Evidence) -> Move:
         lesson, polished, settled = branch.either(
             old.polishing, functools.partial(polish.step, old.polish, evidence), (lesson, polished, settled)
         )
-    learned, growth = metric.learn(old.metric, evidence.directions, lesson)
+    displacement, learned, growth = metric.learn(old.metric, evidence.directions, lesson)
     if polished is not None:
         polished = polished._replace(radius=growth * polished.radius, scale=growth * polished.scale)
     new = Search(learned, anneal.with_radius(annealed, growth * annealed.descent.radius), polished, old.polishing)
-    return Move(metric.apply(old.metric, lesson.step), new, settled)
+    return Move(displacement, new, settled)
