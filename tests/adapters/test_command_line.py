@@ -5,6 +5,8 @@ import sys
 import numpy as np
 import pytest
 
+from jfddfd._adapters.command_line import main
+
 
 def python(*arguments, folder=None):
     return subprocess.run([sys.executable, *arguments], capture_output=True, text=True, cwd=folder, check=False)
@@ -56,8 +58,12 @@ def test_a_users_numpy_function(folder):
         (["--restarts", "0"], "`restarts` must"),
     ],
 )
-def test_mistakes_get_a_message_and_no_traceback(folder, arguments, message):
-    finished = python("-m", "jfddfd", *arguments, folder=folder)
-    assert finished.returncode == 2
-    assert message in finished.stderr
-    assert "Traceback" not in finished.stderr
+def test_mistakes_get_a_message_and_no_traceback(folder, arguments, message, monkeypatch, capsys):
+    monkeypatch.chdir(folder)
+    monkeypatch.syspath_prepend(folder)  # So that the path is put back afterwards.
+    with pytest.raises(SystemExit) as stopped:
+        main(arguments)
+    printed = capsys.readouterr().err
+    assert stopped.value.code == 2
+    assert message in printed
+    assert "Traceback" not in printed

@@ -51,6 +51,23 @@ def test_the_pressure_vessel(x64):
     assert result.fun == pytest.approx(6059.714335, abs=1e-3)
 
 
+def test_the_tip_of_a_narrow_cone_is_reached_from_outside(x64):
+    """All eight constraints are active there, and hardly any sample around it is feasible."""
+    normals = np.linalg.qr(np.random.default_rng(0).normal(size=(8, 8)))[0]
+    normals = normals - 0.9 * normals.mean(axis=0)
+
+    def limits(x):
+        return normals @ jnp.sinh(x - 1)
+
+    def cost(x):
+        return jnp.sum((x - 1 - normals.sum(axis=0)) ** 2)
+
+    least = float(cost(np.ones(8)))
+    runs = minimize(cost, np.zeros(8), constraints=limits, restarts=4, target=least + 1e-9, max_evals=4000).restarts
+    assert runs.success.all()
+    np.testing.assert_allclose(runs.x, 1, atol=1e-4)
+
+
 def test_the_gear_train(optimized, x64):
     def error(teeth):
         return (1 / 6.931 - teeth[0] * teeth[1] / (teeth[2] * teeth[3])) ** 2

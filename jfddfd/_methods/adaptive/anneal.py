@@ -24,8 +24,6 @@ from jfddfd._space.blocks import Blocks
 # The survey widens by this factor a step, and gives up a step beyond any mistake in `sigma`.
 _SURVEY_FACTOR = 3.0
 WIDEST_BASE = _SURVEY_FACTOR * MISTAKE
-# In a bowl each widening raises the values' range by at least this factor; on a plateau it does not.
-_BOWL_GROWTH = 2.0
 # Samples that fold back at the bounds hide the bowl, so the radius of the first search stays below this share of their
 # width. Later ones must see the whole box.
 _FIRST_ROOM = 0.14
@@ -44,7 +42,6 @@ class Anneal(NamedTuple):
         base: The radius at which the objective looks like a bowl.
         first: Whether it is the run's first search.
         surveying: Whether `base` is still being sought.
-        surveyed: The values' range at the survey's last step.
         flats: The number of flat steps in a row.
     """
 
@@ -55,15 +52,12 @@ class Anneal(NamedTuple):
     base: Array
     first: Array
     surveying: Array
-    surveyed: Array
     flats: Array
 
 
 def begin(radius: Array, speed: Array, careful: Array, base: Array, like: Blocks) -> Anneal:
     zero, no = jnp.zeros_like(radius), jnp.zeros((), bool)
-    return Anneal(
-        descent.begin(radius, careful, like), monitor.begin(radius.dtype), speed, careful, base, no, no, zero, zero
-    )
+    return Anneal(descent.begin(radius, careful, like), monitor.begin(radius.dtype), speed, careful, base, no, no, zero)
 
 
 def room(evidence: Evidence) -> Any:
@@ -120,13 +114,12 @@ def with_radius(anneal: Anneal, radius: Array) -> Anneal:
 
 def _survey(old: Anneal, values: Values, flat: Array, filled: Array, width: Any) -> tuple[Anneal, Array]:
     """Widen until the center lies below every sample, or the bounds are filled. Also says if that has just failed."""
-    bowl = (values.relative[-1] == 0) & (values.spread >= _BOWL_GROWTH * old.surveyed)
+    bowl = values.relative[-1] == 0
     found = old.surveying & ~flat & (bowl | filled)
     failed = old.surveying & ~flat & ~found & (old.descent.radius > WIDEST_BASE)
     new = old._replace(
         base=jnp.where(found, jnp.where(filled, SIGMA_PER_WIDTH * width, old.descent.radius), old.base),
         surveying=old.surveying & ~found & ~failed,
-        surveyed=values.spread,
     )
     return new, failed
 

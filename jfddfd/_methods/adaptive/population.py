@@ -19,8 +19,8 @@ from jfddfd._space import blocks
 
 # The number of members, unless a step has more trials.
 _SIZE = 64
-# A mutation starts from the parent, or else from the better of two random members. The chance of that rises to 1 in this
-# many generations, so that a population which has explored for long settles on one basin.
+# A mutation starts from the parent, or else from the better of two random members. The chance of that rises to 1 in
+# this many generations, so that a population which has explored for long settles on one basin.
 _LIFE = 200
 # It has settled when most members lie within this many `sigma` of the leader.
 _SETTLED = 0.02

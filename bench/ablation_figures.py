@@ -1,0 +1,149 @@
+"""The figures of ablation.py, each a title and a function that measures it. Lower is better."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from cases import SHAPES, error_under_noise, schwefel
+from common import FIRST_SEED, expected_cost
+
+import jfddfd
+from jfddfd import problems
+
+
+def _runs(fun, x0, **options):
+    return jfddfd.minimize(fun, x0, **{"restarts": 32, "max_evals": 100_000, "key": FIRST_SEED, **options}).restarts
+
+
+def _cost(fun, x0, target, **options):
+    runs = _runs(fun, x0, target=target, **options)
+    return f"{expected_cost(runs.nfev, runs.success):,.0f}" if runs.success.any() else "never"
+
+
+@functools.cache
+def evaluations(name, dim=10, sigma=2.0, box=None):
+    def measure():
+        funnel = problems.funnel("ripple_rot" if name in SHAPES else name, dim, FIRST_SEED)
+        fun = (lambda x: SHAPES[name]((x - funnel.optimum) @ funnel.rotation)) if name in SHAPES else funnel
+        size = {"restarts": 64} if dim <= 10 else {"restarts": 4, "max_evals": 20 * dim**2}
+        return _cost(fun, np.zeros(dim), 1e-8, sigma=sigma, bounds=box and (-box, box), **size)
+
+    details = f", d = {dim}" * (dim != 10) + f", sigma {sigma:g}" * (sigma != 2) + ", bounded" * bool(box)
+    return f"evaluations: {name}{details}", measure
+
+
+@functools.cache
+def noise(budget, lopsided=0.0):
+    title = f"error under noise after {budget:,}" + ", lopsided" * (lopsided > 0)
+    return title, lambda: f"{error_under_noise(budget, FIRST_SEED, 12, lopsided):.1e}"
+
+
+def _network_from_zeros():
+    inputs = jnp.asarray(np.random.default_rng(0).normal(size=(256, 7)))
+
+    def loss(x, rows):
+        outputs = jnp.tanh(rows @ x[:70].reshape(7, 10)) @ x[70:]
+        return jnp.mean((outputs - jnp.sin(rows[:, 0]) - rows[:, 1] * jnp.abs(rows[:, 2])) ** 2)
+
+    def minibatch_loss(x, key):
+        return loss(x, inputs[jax.random.randint(key, (16,), 0, 256)])
+
+    runs = _runs(minibatch_loss, np.zeros(80), sigma=0.5, restarts=10, max_evals=20_000)
+    return f"{np.median([loss(x, inputs) for x in runs.x]):.3f}"
+
+
+def _classifier():
+    def errors(x, key, rows=4):
+        inputs = jax.random.normal(key, (rows, 5))
+        return jnp.mean((inputs @ x > 0) != (inputs.sum(axis=1) > 0), dtype=x.dtype)
+
+    runs = _runs(errors, np.eye(5)[0], max_evals=10_000)
+    return f"{np.mean([errors(x, jax.random.key(0), 10_000) for x in runs.x]):.3f}"
+
+
+def _misfit(model, truth):
+    return lambda p: jnp.mean((model(p) - model(truth)) ** 2)
+
+
+def _decays(p):
+    times = np.linspace(0, 1, 60)
+    return p[0] * jnp.exp(-p[1] * times) + p[2] * jnp.exp(-p[3] * times) + p[4] * jnp.cos(p[5] * times)
+
+
+def _model_fit():
+    upper = np.array([5, 5, 5, 50, 2, 60.0])
+    starts = np.random.default_rng(FIRST_SEED).uniform(0, upper, (128, 6))
+    misfit = _misfit(_decays, [2, 1, 3, 15, 0.4, 33])
+    return _cost(misfit, starts[0], 1e-3, starts=starts, restarts=len(starts), bounds=(0, upper))
+
+
+def _valley():
+    misfit = _misfit(lambda p: p[0] * (np.linspace(3, 6, 40) + p[1]) ** -p[2], [4e4, 30, 1.6])
+    return _cost(misfit, np.array([3e4, 40, 1.3]), 1e-12)
+
+
+def _scales():
+    volts = np.linspace(0.05, 0.6, 20)
+    misfit = _misfit(lambda p: p[0] * jnp.expm1(volts / p[1]) + volts / p[2], [3e-9, 0.045, 2e4])
+    return _cost(misfit, np.array([1e-8, 0.06, 1e4]), 1e-20)
+
+
+def _coating():
+    """The thicknesses of twelve layers that should reflect three of ten wavelengths and pass the rest."""
+    waves, wanted = np.linspace(400, 760, 10), 0.8 * (np.abs(np.arange(10) - 4) <= 1)
+
+    def misfit(thicknesses):
+        def layer(fields, each):
+            phase, index = 2 * np.pi * each[0] * each[1] / waves, each[1]
+            cos, sin = jnp.cos(phase), 1j * jnp.sin(phase)
+            return (cos * fields[0] + sin / index * fields[1], index * sin * fields[0] + cos * fields[1]), None
+
+        glass = jnp.ones(10, complex), jnp.full(10, 1.52, complex)
+        (electric, magnetic), _ = jax.lax.scan(layer, glass, (thicknesses, np.tile([2.3, 1.38], 6)))
+        return jnp.sum((jnp.abs((electric - magnetic) / (electric + magnetic)) ** 2 - wanted) ** 2)
+
+    runs = _runs(misfit, np.full(12, 150.0), bounds=(0, 300), target=0, max_evals=50_000)
+    return f"{np.exp(np.mean(np.log(runs.fun))):.4f}"
+
+
+def _spring():
+    def limits(x):
+        wire, coil, turns = x
+        shear = (4 * coil**2 - wire * coil) / (12566 * (coil * wire**3 - wire**4)) + 1 / (5108 * wire**2)
+        return 1 - coil**3 * turns / (71785 * wire**4), shear - 1, 1 - 140.45 * wire / (coil**2 * turns)
+
+    options = {"bounds": [(0.05, 2), (0.25, 1.3), (2, 15)], "constraints": limits}
+    return _cost(lambda x: (x[2] + 2) * x[1] * x[0] ** 2, [1.0, 1.0, 10.0], 0.0126652328, **options)
+
+
+def _early_end():
+    runs = _runs(schwefel, np.zeros(3), bounds=(-500, 500), restarts=64)
+    return f"{np.mean(runs.success & (runs.fun > 1e-6)):.2f}"
+
+
+def _until_the_end(fun, x0, **options):
+    return lambda: f"{np.mean(_runs(fun, x0, **options).nfev):,.0f}"
+
+
+def _hole(x):
+    return jnp.minimum(problems.sphere(x - 3), 4)
+
+
+_NARROW = jfddfd.adaptive_fd_dfd(metric="diagonal")
+
+FIT = "evaluations: fitting two decays and an oscillation", _model_fit
+VALLEY = "evaluations: fitting a power law", _valley
+SCALES = "evaluations: fitting a diode's curve", _scales
+SPRING = "evaluations: the tension spring", _spring
+COATING = "misfit of an optical coating after 50,000", _coating
+NETWORK = "loss of a network, from zeros, on minibatches", _network_from_zeros
+CLASSIFIER = "errors of a classifier that learns from counts on minibatches", _classifier
+SCHWEFEL = "evaluations: Schwefel's function", lambda: _cost(schwefel, np.zeros(10), 1e-6, bounds=(-500, 500))
+HOLE = "evaluations: a hole in a plateau, d = 3", lambda: _cost(_hole, np.zeros(3), 1e-8, sigma=0.1)
+EARLY_END = "share of false successes: Schwefel's function, d = 3", _early_end
+LOOSE = "evaluations until the end: Rosenbrock, tol 1e-3", _until_the_end(problems.rosenbrock, np.zeros(4), tol=1e-3)
+RIDGE = (
+    "evaluations until the end: a kink, diagonal metric",
+    _until_the_end(lambda x: jnp.sum(jnp.abs(jnp.cumsum(x - 1))), np.zeros(6), optimizer=_NARROW),
+)
