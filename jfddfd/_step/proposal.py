@@ -127,22 +127,28 @@ class Proposal:
         if not (isinstance(indices, np.ndarray) and np.array_equal(indices, np.arange(self.setup.num_evals))):
             return jax.vmap(moved)(self._rows(rows), signs)
         stencil, every = self.setup.method.stencil, self._rows(self.directions.every)
-        both, side = np.array([1, -1][: 1 + stencil.mirrored], signs.dtype), jax.vmap(moved, (0, None))
+        both = np.array([1, -1][: 1 + stencil.mirrored], signs.dtype)
 
-        def joined(*sides: Blocks) -> Blocks:
+        def broadcast() -> list[Blocks]:
+            sides = jax.vmap(lambda sign: jax.vmap(moved, (0, None))(every, sign))(both)
+            return [jax.tree.map(lambda block: jax.lax.collapse(block, 0, 2), sides)]
+
+        def side_by_side() -> list[Blocks]:
+            offsets = jax.vmap(blocks.times, (None, 0))(self.scale, every)
+            return [
+                jax.tree.map(lambda at, by, move=move: move(at[None], by), self.position, offsets)
+                for move in (jnp.add, jnp.subtract)[: len(both)]
+            ]
+
+        def joined(sides: Callable[[], list[Blocks]]) -> Blocks:
             # The center, and the places that the probes of integers will take.
             others = len(indices) - len(both) * stencil.num_directions
             centers = jax.tree.map(lambda block: jnp.broadcast_to(block, (others, *block.shape)), self.position)
-            return jax.tree.map(lambda *parts: jnp.concatenate(parts), *sides, centers)
+            return jax.tree.map(lambda *parts: jnp.concatenate(parts), *sides(), centers)
 
         # For all points at once a CPU broadcasts the rows against both signs twice as fast as it picks or joins them.
         # A TPU would store every factor of that broadcast.
-        return jax.lax.platform_dependent(
-            cpu=lambda: joined(
-                jax.tree.map(lambda block: jax.lax.collapse(block, 0, 2), jax.vmap(side, (None, 0))(every, both))
-            ),
-            default=lambda: joined(*(side(every, sign) for sign in both)),
-        )
+        return jax.lax.platform_dependent(cpu=lambda: joined(broadcast), default=lambda: joined(side_by_side))
 
     @functools.cached_property
     def scale(self) -> Blocks:

@@ -5,8 +5,9 @@ docs/adaptive.md gives the idea and the rules.
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -67,11 +68,22 @@ def adaptive_method(
 
 
 def _step(memory: Adaptive, evidence: Evidence) -> Move:
-    move = search.step(memory.search, evidence)
+    if evidence.best is not None:
+        # Once the best sample is picked, the offsets' memory can be used again for the metric's change.
+        spread = jax.lax.optimization_barrier((evidence.values.spread, evidence.best.x))[0]
+        evidence = evidence._replace(values=evidence.values._replace(spread=spread))
+    move = _scalars_stored(search.step(memory.search, evidence))
     if memory.plan is not None and memory.plan.explorer is not None:
         # The population's values say nothing about the iterate.
         move = move._replace(displacement=jnp.where(plan.trials(memory.plan)[0], 0, move.displacement))
     return move._replace(memory=memory._replace(search=move.memory))
+
+
+def _scalars_stored(tree: Any) -> Any:
+    """Or an accelerator would compute them again in each kernel that follows, from copies of the old state."""
+    leaves, treedef = jax.tree.flatten(tree)
+    scalars = iter(jax.lax.optimization_barrier([leaf for leaf in leaves if not leaf.ndim]))
+    return treedef.unflatten(leaf if leaf.ndim else next(scalars) for leaf in leaves)
 
 
 def _follow(able: Abilities, memory: Adaptive, evidence: Evidence, status: Array) -> Decision:
