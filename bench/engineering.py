@@ -116,13 +116,14 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suite", choices=SUITES)
     parser.add_argument("--runs", type=int, default=10)
-    parser.add_argument("--peer-runs", type=int)
+    parser.add_argument("--peer-runs", type=int, nargs=len(PEERS), metavar=tuple(PEERS))
     parser.add_argument("--budget", type=int, default=50_000)
     parser.add_argument("--cache")
     options = parser.parse_args()
+    peer_runs = dict(zip(PEERS, options.peer_runs or (), strict=False))
 
     def peer_values(peer, name, problem):
-        seeds = range(FIRST_SEED, FIRST_SEED + (options.peer_runs or options.runs))
+        seeds = range(FIRST_SEED, FIRST_SEED + peer_runs.get(peer, options.runs))
         keys = {seed: (peer, options.suite, name, options.budget, seed) for seed in seeds}
         return [
             cached(options.cache, key, least_value, PEERS[peer], problem, options.budget, seed)

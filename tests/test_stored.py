@@ -1,4 +1,4 @@
-"""What the first release stored opens and goes on. Each fixture was written by it, after 3 steps on the bowl."""
+"""What a release stored opens and goes on. Each fixture was written in its format, after 3 steps on the bowl."""
 
 import pathlib
 import pickle
@@ -24,12 +24,12 @@ STORED = {name: make() for name, make in OPTIMIZERS.items()}
 STORED["chain"] = optax.chain(jfddfd.scale_by_fd_dfd(), optax.adam(0.05))
 
 
-def unpickled(name):
-    return pickle.loads((FIXTURES / f"{name}_v1.pickle").read_bytes())
+def unpickled(name, version=1):
+    return pickle.loads((FIXTURES / f"{name}_v{version}.pickle").read_bytes())
 
 
-def unpacked(name):
-    return flax.serialization.msgpack_restore((FIXTURES / f"{name}_v1.msgpack").read_bytes())
+def unpacked(name, version=1):
+    return flax.serialization.msgpack_restore((FIXTURES / f"{name}_v{version}.msgpack").read_bytes())
 
 
 @pytest.mark.parametrize("name", STORED)
@@ -119,3 +119,43 @@ def test_checkpoints_open_and_go_on(tmp_path, name, run, steps, share):
     assert stored.fun == pytest.approx(float(bowl(stored.x)), rel=1e-3, abs=4 * (run["fun"] is noisy))
     assert bowl(stored.x) < bowl(run["x0"])
     assert bowl(minimize(**run, max_steps=steps, checkpoint=folder).x) < share * bowl(stored.x)
+
+
+SECOND = {
+    "chain": (STORED["chain"], X),
+    "search": (jfddfd.adaptive_fd_dfd(), X),
+    "attempts": (jfddfd.adaptive_fd_dfd(attempts=True, bounds=(-2, 2)), X),
+    "network": (jfddfd.adaptive_fd_dfd(0.3), {"a": np.zeros((13, 12), np.float32), "b": X}),
+}
+SECOND_RUNS = {
+    "design": {"fun": bowl, "x0": X, "constraints": lambda x: x - 2, "restarts": 2, "history": 8},
+    "noisy": {"fun": noisy, "x0": TREE, "sigma": 0.1},
+}
+
+
+@pytest.mark.parametrize("name", SECOND)
+def test_states_of_the_second_format_open_whole_and_go_on(name):
+    (opt, start), stored = SECOND[name], unpickled(name, 2)
+    for kept in (stored["state"], unpacked(name, 2)["state"]):
+        state = jfddfd.upgrade(opt, kept, stored["x"])
+        chex.assert_trees_all_equal(state, stored["state"], strict=False)
+    assert optax.tree.get_all_with_path(state, "count")[0][1] == 3
+    x, state = train(opt, bowl, stored["x"], 300, state)
+    assert bowl(optax.tree.get(state, "best", default=x)) < 0.1 * bowl(start)
+
+
+@pytest.mark.parametrize("name", SECOND_RUNS)
+def test_results_and_checkpoints_of_the_second_format_go_on_alike(tmp_path, name):
+    run, result = SECOND_RUNS[name], unpickled(f"result_{name}", 2)
+    folder = shutil.copytree(FIXTURES / f"checkpoint_{name}_v2", tmp_path / "copy")
+    assert result.nit == 3
+    resumed = minimize(**run, max_steps=40, checkpoint=folder)
+    chex.assert_trees_all_equal(resumed.x, minimize(**run, max_steps=37, state=result.state).x)
+    assert resumed.nit == 40
+    assert bowl(resumed.x) < bowl(result.x)
+
+
+def test_a_sweep_of_the_second_format_goes_on():
+    swept = unpickled("sweep", 2)
+    assert swept.result.nit == 3
+    assert jfddfd.sweep(bowl, X, jfddfd.fd_dfd, swept.grid, restarts=2, state=swept.result.state).fun.min() < 1e-10

@@ -151,8 +151,9 @@ def descend(old: Descent, fit: Fit, directions: Directions, pace: Pace) -> tuple
     change = _radius_change(uncertainty / steady, gain, bowl, pace.improving, sweeps)
     under_noise = jnp.clip(change, pace.least_change, 0) + _FADING * jnp.log(uncertainty / old.uncertainty)
     factor = jnp.exp(jnp.where(pace.noisy, under_noise, change))
-    # A saddle has no slope either, and an iterate that was quite sure of its place would never leave.
-    uncertainty = jnp.clip(uncertainty / factor**2, ROUNDING, steady)
+    # An iterate that was quite sure of its place would never leave a saddle. A radius that needs a whole sweep to
+    # widen goes on doing so only if some excess is kept.
+    uncertainty = jnp.clip(uncertainty / factor**2, ROUNDING, steady * min(1 / sweeps, math.exp(_MOST_AGREEMENT)))
 
     excess = bowl.flatness * math.sqrt(2 / dim) * fit.residual
     square = 2 / dim * bowl.flatness**2 * fit.moments.roughness

@@ -14,8 +14,6 @@ from jfddfd._methods.quadratic import Walls, dot, nearest, nonnegative
 
 # Only feasible points count, so a step aims inside each wall by this share of its distance, or of the worst violation.
 _INSIDE = 0.1
-# A step may raise the Lagrangian by this share of what the way to the walls is worth.
-_TOLERANCE = 0.25
 
 
 class Multipliers(NamedTuple):
@@ -61,7 +59,7 @@ def anchored(slope: Array, levels: Array, slopes: Array) -> Anchor:
     multipliers = Multipliers(walls.indices[places], kept / walls.steepness[places])
     multipliers = jax.tree.map(lambda each: jnp.pad(each, (0, len(slope) - len(each))), multipliers)
     excess, worth = (jnp.sum(jnp.where(pushes > 0, pushes * each, 0)) for each in (walls.gaps, jnp.abs(gaps)))
-    return Anchor(multipliers, slope + dot(walls.normals, pushes), excess + _penalty(walls) + _TOLERANCE * worth, worth)
+    return Anchor(multipliers, slope + dot(walls.normals, pushes), excess + _penalty(walls), worth)
 
 
 def _penalty(walls: Walls) -> Array:
