@@ -41,10 +41,12 @@ def evolve(old: Explorer, evidence: Evidence, guessed: bool, evolving: Array, fi
     """One generation if it is `evolving`. The run's `first` step only draws the first trials."""
 
     def generation() -> Population:
-        assert evidence.best is not None
-        region, samples = scales.region(old.origin, evidence, guessed), evidence.samples
-        members = population.select(old.population, verdict.comparable(samples, old.origin.dtype), counts=evolving)
-        return population.breed(population.renewed(members, region), region, evidence.best.x, evidence.seed)
+        samples, best = (verdict.comparable(each, old.origin.dtype) for each in (evidence.samples, evidence.best))
+        members, region = (
+            population.select(old.population, samples, evolving),
+            scales.region(old.origin, evidence, guessed),
+        )
+        return population.breed(population.renewed(members, region, best), region, best.x, evidence.seed)
 
     members = branch.either(evolving | first, generation, old.population)
     return old._replace(population=members, leader=jnp.where(population.is_full(members), old.leader, jnp.inf))

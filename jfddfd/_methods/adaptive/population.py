@@ -22,7 +22,8 @@ _SIZE = 64
 # A mutation starts from the parent, or else from the better of two random members. The chance of that rises to 1 in
 # this many generations, so that a population which has explored for long settles on one basin.
 _LIFE = 200
-# It has settled when most members lie within this many `sigma` of the leader.
+# It has settled when most members lie within this many `sigma` of the leader, and their values within this share of
+# the leader's gap to the run's best. One that may yet beat the best goes on, for a polish cannot finish a rough basin.
 _SETTLED = 0.02
 # A trial moves towards the best of this many random members.
 _TOURNAMENT = 10
@@ -88,14 +89,17 @@ def select(old: Population, samples: Sighting, counts: Array) -> Population:
     )
 
 
-def renewed(old: Population, region: Region) -> Population:
-    """Once most members share the leader's place or value, nothing new will come of them.
+def renewed(old: Population, region: Region, best: Sighting) -> Population:
+    """Once it has settled, or most members have the leader's value, nothing new will come of them.
 
     The next population starts afresh, and the one after that from what the best point has taught, and so on in turn.
     """
     members, size = old.members, len(old.members.value)
     leader = member(old, index_of_best(members))
     near = jnp.mean(((members.x - leader.x[None]) / region.sigma[None]) ** 2, axis=1) < _SETTLED**2
+    near &= (members.value - leader.value < _SETTLED * (leader.value - best.value)) | (
+        leader.violation > best.violation
+    )
     tied = members.value <= leader.value + monitor.tolerance(leader.value)
     settled = (old.tried >= 2 * size) & (2 * jnp.sum(near | (tied & (members.violation == leader.violation))) > size)
     fresh = begin(members.x.shape[1], len(old.trials), members.x.dtype)._replace(inherits=~old.inherits)
