@@ -49,7 +49,7 @@ SUITES = {
 
 
 class Budgeted:
-    """The current problem, and its least value within the budget. What a solver evaluates beyond that is not scored."""
+    """The current problem, and its least value within the budget. What a peer evaluates beyond that is not scored."""
 
     def begin(self, function, budget):
         self.function, self.left, self.least = function, budget, np.inf
@@ -62,11 +62,20 @@ class Budgeted:
 
 
 BUDGETED = Budgeted()
-HOSTED = jfddfd.host_objective(BUDGETED, vectorized=True)
 
 
-def default(start, lower, upper, budget, seed):
-    jfddfd.minimize(HOSTED, start, bounds=(lower, upper), max_evals=budget, key=seed)
+def default(problem, budget, runs):
+    """All runs are restarts of one call, which holds each to the budget."""
+    function, lower, upper = problem
+    starts = np.array([first_point(lower, upper, FIRST_SEED + run) for run in range(runs)])
+    options = {"starts": starts, "bounds": (lower, upper), "max_evals": budget, "key": FIRST_SEED}
+    ends = jfddfd.minimize(jfddfd.host_objective(function, vectorized=True), starts[0], **options).restarts
+    assert ends.nfev.max() <= budget
+    return ends.fun
+
+
+def first_point(lower, upper, seed):
+    return np.random.default_rng(seed).uniform(lower, upper)
 
 
 def minion(algorithm, start, lower, upper, budget, seed):
@@ -102,7 +111,7 @@ PEERS = {
 def least_value(solver, problem, budget, seed):
     function, lower, upper = problem
     BUDGETED.begin(function, budget)
-    solver(np.random.default_rng(seed).uniform(lower, upper), lower, upper, budget, seed)
+    solver(first_point(lower, upper, seed), lower, upper, budget, seed)
     return float(BUDGETED.least)
 
 
@@ -134,7 +143,7 @@ def main():
     print_head("median value (share won by jfddfd)", "jfddfd", *PEERS)
     shares = []
     for name, problem in SUITES[options.suite]().items():
-        ours = [least_value(default, problem, options.budget, FIRST_SEED + run) for run in range(options.runs)]
+        ours = default(problem, options.budget, options.runs)
         theirs = [peer_values(peer, name, problem) for peer in PEERS]
         shares.append([share_won(ours, values) for values in theirs])
         cells = (f"{np.median(values):.5g} ({share:.2f})" for values, share in zip(theirs, shares[-1], strict=True))

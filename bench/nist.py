@@ -102,18 +102,22 @@ PROBLEM = Regression()
 HOSTED = jfddfd.host_objective(PROBLEM, vectorized=True)
 
 
-def default(start, seed):
-    return jfddfd.minimize(HOSTED, start, max_evals=BUDGET, key=seed)
+def default(start, runs):
+    """The answer, whether it is called a success, and the evaluations, for each run."""
+    ends = jfddfd.minimize(HOSTED, start, max_evals=BUDGET, restarts=runs, key=FIRST_SEED).restarts
+    return zip(ends.x, ends.success, ends.nfev, strict=True)
 
 
-def nelder_mead(start, seed):
+def nelder_mead(start, runs):
     options = {"adaptive": True, "maxfev": BUDGET, "xatol": 1e-13, "fatol": 1e-22}
-    return scipy.optimize.minimize(PROBLEM, start, method="Nelder-Mead", options=options)
+    result = scipy.optimize.minimize(PROBLEM, start, method="Nelder-Mead", options=options)
+    return [(result.x, result.success, result.nfev)]
 
 
-def levenberg_marquardt(start, seed):
+def levenberg_marquardt(start, runs):
     tolerances = dict.fromkeys(("xtol", "ftol", "gtol"), 1e-15)
-    return scipy.optimize.least_squares(PROBLEM.residuals, start, method="lm", max_nfev=BUDGET, **tolerances)
+    result = scipy.optimize.least_squares(PROBLEM.residuals, start, method="lm", max_nfev=BUDGET, **tolerances)
+    return [(result.x, result.success, result.nfev)]
 
 
 SOLVERS = {"jfddfd": default, "Nelder-Mead": nelder_mead, "Levenberg-Marquardt": levenberg_marquardt}
@@ -128,10 +132,9 @@ def main():
 
     def score(solver, start):
         """The shares of the runs that solve the case and that wrongly claim to, and their mean evaluations."""
-        results = [SOLVERS[solver](start, FIRST_SEED + run) for run in range(options.runs if solver == "jfddfd" else 1)]
-        solved = [PROBLEM(np.asarray(result.x)) <= PROBLEM.goal for result in results]
-        wrong = [result.success and not right for result, right in zip(results, solved, strict=True)]
-        return np.mean([solved, wrong, [result.nfev for result in results]], axis=1)
+        answers, successes, evaluations = map(np.array, zip(*SOLVERS[solver](start, options.runs), strict=True))
+        solved = PROBLEM(answers) <= PROBLEM.goal
+        return np.mean([solved, successes & ~solved, evaluations], axis=1)
 
     print_setup("scipy")
     print_head("share solved, where some run missed", *options.solvers)
