@@ -83,7 +83,7 @@ def _scalars_stored(tree: Any) -> Any:
     """Or an accelerator would compute them again in each kernel that follows, from copies of the old state."""
     leaves, treedef = jax.tree.flatten(tree)
     scalars = iter(jax.lax.optimization_barrier([leaf for leaf in leaves if not leaf.ndim]))
-    return treedef.unflatten(leaf if leaf.ndim else next(scalars) for leaf in leaves)
+    return jax.tree.unflatten(treedef, [leaf if leaf.ndim else next(scalars) for leaf in leaves])
 
 
 def _follow(able: Abilities, memory: Adaptive, evidence: Evidence, status: Array) -> Decision:

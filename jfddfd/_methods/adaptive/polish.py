@@ -77,6 +77,7 @@ def step(old: Polish, evidence: Evidence) -> tuple[Lesson, Polish, Array]:
     if constrained:
         levels = rows[2 * pairs, 1:].astype(dtype)
         slopes = evidence.directions.outer(weights[:, None] * _odd(rows[:, 1:], pairs).astype(dtype))
+        slopes = jnp.where(levels[None] == -jnp.inf, 0, slopes)
         slope, excess = lagrangian.evaluate(old.multipliers, gradient, levels, slopes)
         center, legible = center + excess, values.all_finite & jnp.all(jnp.isfinite(slopes))
 
@@ -94,7 +95,7 @@ def step(old: Polish, evidence: Evidence) -> tuple[Lesson, Polish, Array]:
         return stretch * (gradient + weights * along_trial)
 
     slope = in_new_metric(jnp.where(lower, slope, old.slope), jnp.where(lower, turn, 0) - expected)
-    multipliers, worth = old.multipliers, 0.0
+    multipliers, worth = old.multipliers, jnp.zeros_like(expected)
     if constrained:
         both = jnp.column_stack([gradient, slopes])
         both = jax.vmap(in_new_metric, (1, 0), 1)(both, dot(old.trial, both))

@@ -97,9 +97,8 @@ def renewed(old: Population, region: Region, best: Sighting) -> Population:
     members, size = old.members, len(old.members.value)
     leader = member(old, index_of_best(members))
     near = jnp.mean(((members.x - leader.x[None]) / region.sigma[None]) ** 2, axis=1) < _SETTLED**2
-    near &= (members.value - leader.value < _SETTLED * (leader.value - best.value)) | (
-        leader.violation > best.violation
-    )
+    behind = members.value - leader.value < _SETTLED * (leader.value - best.value)
+    near &= behind | (leader.violation > best.violation)
     tied = members.value <= leader.value + monitor.tolerance(leader.value)
     settled = (old.tried >= 2 * size) & (2 * jnp.sum(near | (tied & (members.violation == leader.violation))) > size)
     fresh = begin(members.x.shape[1], len(old.trials), members.x.dtype)._replace(inherits=~old.inherits)
