@@ -130,7 +130,7 @@ def _hole(x):
     return jnp.minimum(problems.sphere(x - 3), 4)
 
 
-_NARROW = jfddfd.adaptive_fd_dfd(metric="diagonal", attempts=False)
+_NARROW = jfddfd.adaptive_fd_dfd(metric="diagonal")
 
 FIT = "evaluations: fitting two decays and an oscillation", _model_fit
 VALLEY = "evaluations: fitting a power law", _valley
@@ -144,6 +144,6 @@ HOLE = "evaluations: a hole in a plateau, d = 3", lambda: _cost(_hole, np.zeros(
 EARLY_END = "share of false successes: Schwefel's function, d = 3", _early_end
 LOOSE = "evaluations until the end: Rosenbrock, tol 1e-3", _until_the_end(problems.rosenbrock, np.zeros(4), tol=1e-3)
 RIDGE = (
-    "evaluations until the end: a kink, one search",
+    "evaluations until the end: a kink, diagonal metric",
     _until_the_end(lambda x: jnp.sum(jnp.abs(jnp.cumsum(x - 1))), np.zeros(6), optimizer=_NARROW),
 )
