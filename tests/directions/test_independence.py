@@ -37,7 +37,9 @@ CASES = [(name, "mirrored", dim) for name in ("fd_dfd", "adaptive_fd_dfd") for d
 
 
 @pytest.mark.parametrize(("name", "sampler", "dim"), CASES)
-def test_successes_are_binomial_whichever_coordinates_decide(name, sampler, dim):
+def test_successes_are_binomial_whichever_coordinates_decide(name, sampler, dim, request):
+    if dim == 1000:
+        request.getfixturevalue("optimized")
     opt = OPTIMIZERS[name](
         sampler=sampler, **({"attempts": False} if name == "adaptive_fd_dfd" else {"num_samples": 4})
     )

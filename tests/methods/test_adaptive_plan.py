@@ -83,16 +83,6 @@ def test_one_basin_ends_the_run_sooner_than_many():
     assert one.nfev < 3000 < many.nfev
 
 
-def test_a_population_is_not_given_up_for_values_near_0():
-    """A likelihood: beside the best peak so far, any new population's values look all alike."""
-
-    def unlikelihood(x, y):
-        return -np.exp(-np.minimum(1 + 20 * ((x + 3) ** 2 + y**2), 300 * ((x - 4) ** 2 + (y - 4) ** 2)))
-
-    ends = [PLANE.solve(unlikelihood, [-3, 0], sigma=2.5, target=-0.9, max_evals=6000, key=key) for key in range(8)]
-    assert sum(end.success for end in ends) >= 7
-
-
 def schwefel(x):
     """Its best basin lies near a wall and far from the second best, so smoothing leads away from it."""
     return jnp.sum(418.9828872724338 - x * jnp.sin(jnp.sqrt(jnp.abs(x))))

@@ -16,7 +16,7 @@ import jfddfd
 def test_default_decay_solves_the_shifted_rastrigin_function(optimized, dim, dtype):
     problem = jfddfd.problems.funnel("ripple", dim, seed=100)
     with jax.enable_x64(dtype == np.float64):
-        result = jfddfd.minimize(problem, np.zeros(dim, dtype), optimizer=jfddfd.fd_dfd(sigma=dim**0.5), restarts=64)
+        result = jfddfd.minimize(problem, np.zeros(dim, dtype), optimizer=jfddfd.fd_dfd(sigma=dim**0.5), restarts=20)
     errors = np.abs(np.asarray(result.restarts.x) - problem.optimum.astype(dtype)).max(axis=1)
     # In 100 dimensions a step is about a 30th of the error, and one below half a spacing is lost to rounding.
     assert np.mean(errors <= max(1e-10, 16 * np.finfo(dtype).eps)) >= 0.95

@@ -74,7 +74,9 @@ def fit_pairs(relative: Array, dim: int) -> Fit:
     log_squares = (4 * _radius_range(dim) / pairs * (np.arange(pairs) - (pairs - 1) / 2)).astype(relative.dtype)
     mean, rise, square, slope = sums(even * (1 / pairs), even * (log_squares / leverage(pairs, dim)), even**2, odd**2)
     residual = even - mean - rise * log_squares
-    roughness = jnp.maximum(square - pairs * mean**2 - leverage(pairs, dim) * rise**2, 0)
+    # A subtraction of squares leaves its rounding unknown, and the residuals must never count for more than this.
+    rounding = float(jnp.finfo(relative.dtype).eps) * square
+    roughness = jnp.maximum(square - pairs * mean**2 - leverage(pairs, dim) * rise**2, rounding)
     # A saddle of an even function has no slope, so the residuals stand in for one, and push the iterate off it.
     tied = slope < _TIED * roughness
     odd, slope = jnp.where(tied, residual, odd), jnp.where(tied, roughness, slope)
