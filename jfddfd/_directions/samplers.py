@@ -137,12 +137,7 @@ def draw(stencil: Stencil, stream: Stream, layout: Layout, chunks: Chunks) -> Di
         plain = _low_rank_rows(stencil, seed, layout)
         chunks = chunks.fitting(count, numbers_unpacked(jax.eval_shape(plain, np.zeros(1, np.int32))))
     elif not coupled and not layout.apart and dim <= MOST_JOINED and count <= _MOST_WINDOWS:
-        starts = stored(random.places(random.fold(seed, np.arange(count + 1, dtype=np.uint32))))
-        plain = lambda indices: random.windows(starts(indices), dim, dtype)  # noqa: E731
-        if chunks.is_whole(stencil.num_evals):
-            plain = stored(plain(np.arange(count + 1, dtype=np.int32)))
-        # One more window gives signs, without which neighbouring coordinates would be slightly correlated.
-        factors = jnp.sign(plain(np.array([count], np.int32))[0])
+        plain, factors = _window_rows(seed, count, layout, chunks.is_whole(stencil.num_evals))
     else:
         plain = _normal_rows(seed, layout)
 
@@ -191,6 +186,23 @@ def _normal_rows(seed: random.Seed, layout: Layout) -> Rows:
         )
 
     return rows
+
+
+def _window_rows(seed: random.Seed, count: int, layout: Layout, at_once: bool) -> tuple[Rows, Array]:
+    """The rows, and signs from one more window, without which neighbouring coordinates would be slightly correlated."""
+    starts = stored(random.places(random.fold(seed, np.arange(count + 1, dtype=np.uint32))))
+    every = np.arange(count + 1, dtype=np.int32)
+
+    def rows(indices: Any) -> Array:
+        return random.windows(starts(indices), layout.size, layout.dtype)
+
+    if not at_once:
+        return rows, jnp.sign(rows(every[count:])[0])
+    # An accelerator computes them all in one kernel. A CPU would copy them again to part them.
+    first, last = jax.lax.platform_dependent(
+        cpu=lambda: [rows(every[:count]), rows(every[count:])], default=lambda: list(jnp.split(rows(every), [count]))
+    )
+    return stored(first), jnp.sign(last[0])
 
 
 def _low_rank_rows(stencil: Stencil, seed: random.Seed, layout: Layout) -> Rows:
