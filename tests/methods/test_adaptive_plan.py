@@ -94,9 +94,9 @@ def test_the_whole_plan_runs_in_a_loop_of_ones_own_and_finds_a_deceptive_basin(s
         x, state = train(opt, schwefel, jnp.zeros(5), 1500)
         return optax.tree.get(state, "best") if attempts else x
 
-    with_plan, without = (jax.vmap(best, (0, None))(jnp.arange(8), attempts) for attempts in (True, False))
+    with_plan, without = (jax.vmap(best, (0, None))(jnp.arange(32), attempts) for attempts in (True, False))
     solved = [np.sum(np.all(np.abs(x - 420.9687) < 0.5, axis=1)) for x in (np.asarray(with_plan), np.asarray(without))]
-    assert solved[0] >= 7 and solved[1] <= 1
+    assert solved[0] >= 28 and solved[1] <= 4
 
 
 def test_ask_and_tell_follow_the_plan_to_a_minimum_on_the_bounds():
