@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jfddfd._jaxprs import is_tracer
+
 _SILENT = contextvars.ContextVar("silent", default=False)
 
 
@@ -35,7 +37,11 @@ def silent() -> Iterator[None]:
 
 
 def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(map(is_tracer, jax.tree.leaves(tree)))
+
+
+def is_typed_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def library(tree: Any) -> Any:
@@ -67,6 +73,16 @@ def count(name: str, value: Any, least: int = 1) -> int:
 
 def optional_count(name: str, value: Any, least: int = 1) -> int | None:
     return None if value is None else count(name, value, least)
+
+
+def optional_limit(name: str, value: Any) -> int | None:
+    """A budget. SciPy's users write infinity for none, which is more than any count can reach."""
+    is_endless = isinstance(value, float | np.floating) and value == np.inf
+    return int(np.iinfo(np.int32).max) if is_endless else optional_count(name, value, least=0)
+
+
+def is_flag(value: Any) -> bool:
+    return isinstance(value, bool | np.bool_)
 
 
 def choice(name: str, value: Any, allowed: Collection[Any]) -> None:

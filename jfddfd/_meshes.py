@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jfddfd import _checks
+from jfddfd import _checks, _jaxprs
 from jfddfd._compile import is_concrete
-from jfddfd._jaxprs import opened, without_mesh
 
 SAMPLES = "samples"
 
@@ -123,21 +122,19 @@ def on_each_device(function: Callable[..., Any], mesh: Mesh, *arguments: Any, jo
     )
     # Traced first, because `shard_map` takes the arrays of a mesh only as arguments, and not from a closure.
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*slices)
-    jaxpr = opened(without_mesh(closed))
+    jaxpr, consts, _ = _jaxprs.hoisted(closed)
 
     def local(consts: list[Any], arguments: Any) -> Any:
-        results = jax.tree.unflatten(
-            jax.tree.structure(shapes), jax.core.eval_jaxpr(jaxpr, consts, *jax.tree.leaves(arguments))
-        )
+        leaves = _jaxprs.evaluate(jaxpr, [*consts, *jax.tree.leaves(arguments)])
+        results = jax.tree.unflatten(jax.tree.structure(shapes), leaves)
         return results if join is None else join(results, axes)
 
     specs: dict[str, Any] = {
         "in_specs": (PartitionSpec(), PartitionSpec(axes)),
         "out_specs": PartitionSpec(*[] if join else [axes]),
     }
-    return jax.jit(jax.shard_map(local, mesh=mesh, axis_names=set(axes), check_vma=False, **specs))(
-        closed.consts, arguments
-    )
+    mapped = jax.shard_map(local, mesh=mesh, axis_names=set(axes), check_vma=False, **specs)
+    return jax.jit(mapped)(consts, arguments)
 
 
 def varying_axes(tree: Any) -> frozenset[Any]:

@@ -7,9 +7,9 @@ import jfddfd
 
 PACKAGE = pathlib.Path(jfddfd.__file__).parent
 LAYERS = [
+    "_jaxprs",
     "_checks",
     "_compile",
-    "_jaxprs",
     "_meshes",
     "_space",
     "_directions",

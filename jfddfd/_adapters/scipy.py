@@ -12,7 +12,7 @@ from jfddfd._objective.host import HostObjective, host_objective
 from jfddfd._run.minimize import minimize
 from jfddfd._run.result import Progress
 
-_SCIPY_NAMES = {"maxiter": "max_steps", "maxfev": "max_evals", "disp": "progress", "seed": "key"}
+_SCIPY_NAMES = {"maxiter": "max_steps", "maxfev": "max_evals", "disp": "progress", "seed": "key", "rng": "key"}
 _OUR_NAMES = frozenset(inspect.signature(minimize).parameters) - {"fun", "x0"}
 
 
@@ -37,7 +37,7 @@ def scipy_method(
     SciPy's objects or dicts, and the result's `maxcv` is their largest violation. `callback` is called after every
     step in either of SciPy's forms, and may raise `StopIteration`. `tol` is that of `jfddfd.minimize`.
     Derivatives are ignored. `options` holds any keyword of `jfddfd.minimize`,
-    `vectorized` and `workers` of `host_objective`, or SciPy's `maxiter`, `maxfev`, `seed` and `disp`.
+    `vectorized` and `workers` of `host_objective`, or SciPy's `maxiter`, `maxfev`, `seed`, `rng` and `disp`.
     `status` is a `jfddfd.Status`, so test `success` rather than comparing it with 0.
 
     Examples:
@@ -52,6 +52,8 @@ def scipy_method(
 
     del jac, hess, hessp
     options = {_SCIPY_NAMES.get(name, name): value for name, value in options.items()}
+    if "key" in options:
+        options["key"] = _as_key(options["key"])
     # SciPy's protocol lets later versions pass more keywords, so an unknown one may not be an error.
     unknown = sorted(name for name in options.keys() - _OUR_NAMES if options.pop(name) is not None)
     if unknown:
@@ -76,6 +78,15 @@ def _name_for_lmfit() -> str:
 
 
 scipy_method.lower = _name_for_lmfit  # type: ignore[attr-defined]
+
+
+def _as_key(seed: Any) -> Any:
+    """SciPy's seeds are also NumPy's generators, or None for a new one each time."""
+    if isinstance(seed, np.random.RandomState):
+        return int(seed.randint(2**31 - 1))
+    if seed is None or isinstance(seed, np.random.Generator | np.random.BitGenerator | np.random.SeedSequence):
+        return int(np.random.default_rng(seed).integers(2**31))
+    return seed
 
 
 def _as_pair(bounds: Any, dim: int) -> tuple[Any, Any] | None:

@@ -22,12 +22,14 @@ _ROUNDINGS = 1000
 
 def merit(rows: Array, stencil: Stencil) -> Array:
     """One value for each row of a value and its constraints. Rows beyond the stencil's are judged but not fitted."""
+    rows = rows.at[:, 0].set(_continued(rows, stencil))
     odd, even, center = _parts(rows, stencil)
     # From here on each constraint is a distance, in sample lengths.
     near, steepness, normals, gaps = nearest(center[1:], odd[:, 1:])
     bends, changes = (part[:, 1:][:, near] / steepness[None] for part in (even, rows - center[None]))
 
-    height = or_one(jnp.max(jnp.abs(odd[:, 0]) + jnp.abs(even[:, 0])))
+    height = jnp.max(jnp.abs(odd[:, 0]) + jnp.abs(even[:, 0]))
+    height = jnp.where(height > 0, height, or_one(jnp.abs(center[0])))
     slope, bend = odd[:, 0] / height, even[:, 0] / height
     gram, pull = dot(normals.T, normals), dot(normals.T, slope)
     # Far outside, the slopes do not hold all the way, so the program is asked for one sample length of it.
@@ -47,6 +49,21 @@ def merit(rows: Array, stencil: Stencil) -> Array:
     excess = jnp.where(active[None], changes, jnp.maximum(changes + jnp.minimum(gaps, 0)[None], 0))
     lagrangian = dot(jnp.where(active[None], changes + gaps[None], 0), multipliers)
     return rows[:, 0] + height * (lagrangian + curvature / 2 * jnp.sum(excess**2, axis=1))
+
+
+def _continued(rows: Array, stencil: Stencil) -> Array:
+    """The objective, with a stand-in where it fails outside the constraints, so that they still show the way."""
+    values, count = rows[:, 0], stencil.num_directions
+    known = jnp.where(jnp.isfinite(values), values, jnp.nan)
+    middle = jnp.nan_to_num(jnp.nanmean(known))
+    if stencil.center:
+        middle = jnp.where(jnp.isnan(known[stencil.num_evals - 1]), middle, known[stencil.num_evals - 1])
+    guesses = jnp.full_like(values, middle)
+    if stencil.mirrored:
+        opposite = jnp.roll(known[: 2 * count], count)
+        guesses = guesses.at[: 2 * count].add(jnp.nan_to_num(middle - opposite))
+    failed = jnp.isnan(values) | (values == jnp.inf)
+    return jnp.where(failed & (jnp.max(rows[:, 1:], axis=1) > 0), guesses, values)
 
 
 def _parts(rows: Array, stencil: Stencil) -> tuple[Array, Array, Array]:

@@ -39,15 +39,17 @@ class Goal(NamedTuple):
 
     Attributes:
         tol: A search has converged when its radius has shrunk by this factor,
-        precision: and is below this share of each coordinate or of 1, however large `sigma` was.
+        precision: and is below this share of each coordinate or of `unit`, however large `sigma` was.
         insist: Whether to go on until the budget ends, because a target is not yet reached.
         horizon: The number of steps at which the budget ends.
+        unit: The size of the start's least coordinate other than 0, or 0 if it has none.
     """
 
     tol: Any = 0.0
     precision: Any = math.inf
     insist: Any = True
     horizon: Any = math.inf
+    unit: Any = 1.0
 
 
 class Evidence(NamedTuple):

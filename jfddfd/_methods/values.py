@@ -79,12 +79,12 @@ class Sighting(NamedTuple):
 
 
 def sighted(rows: Array, x: Blocks = None) -> Sighting:
-    """From rows of a value and its constraints. A failed evaluation is worse than any other in both."""
+    """From rows of a value and its constraints. Whichever of them has failed is worse than any other."""
     value = jnp.where(jnp.isnan(rows[..., 0]), jnp.inf, rows[..., 0])
     if rows.shape[-1] == 1:
         return Sighting(value, None, x)
     violation = jnp.max(rows[..., 1:], axis=-1, initial=0)
-    return Sighting(value, jnp.where(jnp.any(jnp.isnan(rows), axis=-1) | (value == jnp.inf), jnp.inf, violation), x)
+    return Sighting(value, jnp.where(jnp.any(jnp.isnan(rows[..., 1:]), axis=-1), jnp.inf, violation), x)
 
 
 def beats(first: Sighting, second: Sighting) -> Array:
@@ -107,5 +107,6 @@ def better(first: Sighting, second: Sighting) -> Sighting:
 def index_of_best(each: Sighting) -> Array:
     values = each.value
     if each.violation is not None:
-        values = jnp.where(each.violation == jnp.min(each.violation), values, jnp.inf)
+        least_violating = each.violation == jnp.min(each.violation)
+        values = jnp.where(least_violating, jnp.minimum(values, jnp.finfo(values.dtype).max), jnp.inf)
     return jax.lax.argmin(values, 0, jnp.int32)

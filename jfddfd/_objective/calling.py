@@ -95,3 +95,19 @@ def as_numbers(values: Any) -> np.ndarray:
             [as_numbers(each) if isinstance(each, list | tuple | np.ndarray) else each for each in values]
         )
     return np.asarray(values)
+
+
+def in_order(name: str, rows: Any, strict: bool = True) -> Any:
+    """A pandas Series or DataFrame whose index numbers the points may have been shuffled."""
+    index = getattr(rows, "index", None)
+    if not hasattr(index, "is_monotonic_increasing") or index.is_monotonic_increasing:
+        return rows
+    numbers = np.sort(np.asarray(index)) if index.dtype.kind in "iu" else None
+    if numbers is not None and np.all(np.diff(numbers) == 1):
+        return rows.sort_index()
+    if strict:
+        raise ValueError(
+            f"`{name}` has an index that is out of order and does not number the candidates. "
+            "Index it by their positions, or pass .to_numpy() in their order."
+        )
+    return rows

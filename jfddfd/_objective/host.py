@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jfddfd import _checks
@@ -128,6 +127,7 @@ def _apply(fun: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any
 
 
 def _as_values(returned: Any, count: int) -> np.ndarray:
+    returned = calling.in_order("fun", returned, strict=False)
     values = calling.as_numbers(None if count == 1 and isinstance(returned, tuple) else returned)
     if values.size != count or values.dtype.kind not in "biuf":
         wanted = "one real number" if count == 1 else f"one real number for each of the {count} points"
@@ -136,5 +136,4 @@ def _as_values(returned: Any, count: int) -> np.ndarray:
 
 
 def _without_typed_key(leaf: Any) -> Any:
-    is_key = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-    return jax.random.key_data(leaf) if is_key else leaf
+    return jax.random.key_data(leaf) if _checks.is_typed_key(leaf) else leaf

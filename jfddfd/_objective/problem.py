@@ -5,6 +5,7 @@ signed so that less is better, and then the constraints.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,15 +15,17 @@ import numpy as np
 from jax import Array
 
 from jfddfd import _checks, _meshes
-from jfddfd._objective import calling, inspection, narrowing
+from jfddfd._objective import calling, narrowing
 from jfddfd._objective.callback import on_host
 from jfddfd._objective.constraints import Constraints
-from jfddfd._objective.host import HostObjective, widen
+from jfddfd._objective.host import HostObjective
+from jfddfd._objective.session import Session
 from jfddfd._objective.tracing import Traced, trace
 from jfddfd._space.layout import Layout
 from jfddfd._space.leaves import is_array, split
 
 KEY = jax.ShapeDtypeStruct((2,), np.uint32)
+ACTIVE = jax.ShapeDtypeStruct((), bool)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,19 +45,22 @@ class Problem:
     def takes_key(self) -> bool:
         return calling.takes_key(self.fun, 1 + len(self.args))
 
+    @property
+    def moving(self) -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct(slot.shape, slot.dtype) for slot in self.layout.slots]
+
     def keywords(self, key: Any) -> dict[str, Any]:
         return calling.key_argument(key, self.takes_key)
 
     def traced(self, function: Callable[..., Any], *more: Any, given: Any = ()) -> Traced:
         """`function(x, given, *more)` as a function of the moving leaves of x, and of `more`."""
-        moving = [jax.ShapeDtypeStruct(slot.shape, slot.dtype) for slot in self.layout.slots]
         # A Python float that stays fixed is a setting, which the function may branch on.
-        skeleton, fixed = split(self.layout.place([0] * len(moving), self.x0), is_array)
+        skeleton, fixed = split(self.layout.place([0] * len(self.moving), self.x0), is_array)
 
         def whole(data: Any, moving: list[Array], *more: Any) -> Any:
             return function(self.layout.place(moving, skeleton.fill(data[0])), data[1], *more)
 
-        arguments: Any = (moving, *more)
+        arguments: Any = (self.moving, *more)
         if self.axes:
             arguments = _meshes.varying(
                 jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), arguments), self.axes
@@ -69,7 +75,8 @@ class Problem:
         return self.fun(x, *self.args, **self.keywords(key))[1]
 
 
-def in_jax(problem: Problem) -> Traced:
+def in_jax(problem: Problem, session: Session | None) -> Traced:
+    """There is no `session` inside a caller's program, which outlives this call."""
     if isinstance(problem.fun, HostObjective) and problem.has_aux:
         raise ValueError("`has_aux` cannot bring a host objective's aux into jax.jit or vmap. Call minimize outside.")
 
@@ -83,39 +90,73 @@ def in_jax(problem: Problem) -> Traced:
         value = (-value if problem.maximize else value)[None]
         if problem.constraints is None:
             return value
-        return jnp.concatenate([value, _constraints_in_jax(problem, x, args, active).astype(value.dtype)])
+        return jnp.concatenate([value, _constraints_in_jax(problem, session, x, args, active).astype(value.dtype)])
 
     narrowing.check("args", problem.args)
     narrowing.check("fun", problem.fun)
-    objective = problem.traced(row, KEY, jax.ShapeDtypeStruct((), bool), given=(problem.fun, problem.args))
-    if (axes := _meshes.varying_axes(objective.code.jaxpr.outvars[0].aval)) - problem.axes:
-        return in_jax(dataclasses.replace(problem, axes=axes | problem.axes))
+    objective = problem.traced(row, KEY, ACTIVE, given=(problem.fun, problem.args))
+    if objective.varying_axes - problem.axes:
+        return in_jax(dataclasses.replace(problem, axes=objective.varying_axes | problem.axes), session)
+    if session is not None and session.evaluate is not None and _checks.is_traced(objective):
+        return in_jax(problem, None)
     objects = {f"args[{index}]": arg for index, arg in enumerate(problem.args) if not split(arg)[1]}
     narrowing.check_captured(None if split(problem.fun)[1] else problem.fun, objects, objective.data)
-    inspection.check_indices(objective)
     return objective
 
 
-def _constraints_in_jax(problem: Problem, x: Any, args: tuple[Any, ...], active: Array) -> Array:
-    """SciPy's constraints are often written in NumPy, and then they run on the host."""
+def in_session(problem: Problem, session: Session) -> Traced:
+    """For a host objective, whose `args` never pass through JAX."""
+    evaluate = functools.partial(_host_rows, problem, session)
+    width = 1 + _count_constraints(problem)
+
+    def row(_: Any, moving: list[Array], key: Array, active: Array) -> Array:
+        return session.row(evaluate, moving, [key] if problem.takes_key else [], active, width)
+
+    return trace(row, (problem.moving, KEY, ACTIVE))
+
+
+def _host_rows(problem: Problem, session: Session, points: list[np.ndarray], keys: list[np.ndarray]) -> np.ndarray:
+    def select(returned: Any) -> Any:
+        session.raise_failure()
+        return calling.without_aux(returned) if problem.has_aux else returned
+
+    skeleton, leaves = split(problem.layout.place([leaf[0] for leaf in points], problem.x0), is_array)
+    if len(leaves) > len(points):  # The arrays that stay fixed get the leading axis too.
+        repeated = [np.repeat(np.asarray(leaf)[None], len(points[0]), 0) for leaf in leaves]
+        leaves = split(problem.layout.place(points, skeleton.fill(repeated)), is_array)[1]
+    else:
+        leaves = points
+    assert isinstance(problem.fun, HostObjective)
+    values = problem.fun.values(skeleton, leaves, problem.args, {"key": keys[0]} if keys else {}, select)
+    values = (-values if problem.maximize else values)[:, None]
+    return values if problem.constraints is None else np.hstack([values, _constraints_on_host(problem, points)])
+
+
+def _constraints_in_jax(
+    problem: Problem, session: Session | None, x: Any, args: tuple[Any, ...], active: Array
+) -> Array:
+    """Constraints are often written in NumPy, and then they run on the host."""
     assert problem.constraints is not None
     try:
         return problem.constraints(x, args, jnp)
-    except calling.NOT_TRACEABLE:
+    except Exception as error:  # A tracer upsets NumPy in many ways. A real fault shows again on the host.
         if _checks.is_traced((problem.x0, problem.args)):
+            error.add_note("With a traced `x0` or `args`, `constraints` must be written with jax.numpy.")
             raise
-    moving = problem.layout.select(x)
-    return on_host(
-        lambda points, _: constraints_on_host(problem, points), moving, [], active, count_constraints(problem)
-    )
+
+    def evaluate(points: list[np.ndarray], shared: list[np.ndarray]) -> np.ndarray:
+        return _constraints_on_host(problem, points)
+
+    row = on_host if session is None else session.row
+    return row(evaluate, problem.layout.select(x), [], active, _count_constraints(problem))
 
 
-def constraints_on_host(problem: Problem, points: list[np.ndarray]) -> np.ndarray:
+def _constraints_on_host(problem: Problem, points: list[np.ndarray]) -> np.ndarray:
     assert problem.constraints is not None
-    rows = zip(*map(widen, points), strict=True)
+    rows = zip(*points, strict=True)
     return np.array([problem.constraints(problem.layout.place(row, problem.x0), problem.args, np) for row in rows])
 
 
-def count_constraints(problem: Problem) -> int:
+def _count_constraints(problem: Problem) -> int:
     start = [np.asarray(leaf)[None] for leaf in problem.layout.select(problem.x0)]
-    return 0 if problem.constraints is None else constraints_on_host(problem, start).shape[1]
+    return 0 if problem.constraints is None else _constraints_on_host(problem, start).shape[1]

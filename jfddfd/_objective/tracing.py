@@ -6,33 +6,35 @@ for today's data, and keeps none of it alive.
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend import core
 
-from jfddfd import _meshes
-from jfddfd._jaxprs import equations, opened, without_mesh
-from jfddfd._objective.fingerprint import fingerprint
+from jfddfd import _checks, _jaxprs, _meshes
+from jfddfd._objective import identity
+from jfddfd._objective.identity import Identity
 from jfddfd._space.leaves import split
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Code:
-    """A jaxpr without constants. It takes the data, then the scalars, then the leaves of the function's arguments."""
+    """A jaxpr without constants, and the structure of its results. Codes that compute the same are equal."""
 
     jaxpr: Any
     outputs: Any
 
     @functools.cached_property
-    def key(self) -> tuple[int, Any]:
-        key = fingerprint(self.jaxpr), self.outputs
-        return hash(key), key
+    def identity(self) -> Identity:
+        return identity.of_program(self.jaxpr)
+
+    @functools.cached_property
+    def key(self) -> Hashable:
+        return self.identity.key, self.outputs
 
     def __hash__(self) -> int:
-        return self.key[0]
+        return hash(self.key)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Code) and self.key == other.key
@@ -41,86 +43,71 @@ class Code:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Traced:
-    """A callable pytree. `scalars` holds the Python floats of the code, in one vector for each dtype."""
+    """A callable pytree.
+
+    Attributes:
+        code: What it computes.
+        captured: The arrays that the function closed over.
+        floats: The Python floats of its code, in one vector for each dtype.
+        given: The arrays and floats that it was given.
+    """
 
     code: Code = dataclasses.field(metadata={"static": True})
-    data: list[Any]
-    scalars: list[Any]
+    captured: list[Any]
+    floats: list[Any]
+    given: list[Any]
 
     def __call__(self, *arguments: Any) -> Any:
-        scalars = [vector[index] for vector in self.scalars for index in range(len(vector))]
-        operands = [*self.data, *scalars, *jax.tree.leaves(arguments)]
-        axes = (_meshes.varying_axes(var.aval) for var in self.code.jaxpr.invars)
-        return self.code.outputs.unflatten(
-            jax.core.eval_jaxpr(self.code.jaxpr, [], *map(_meshes.varying, operands, axes))
-        )
+        floats = [vector[index] for vector in self.floats for index in range(len(vector))]
+        operands = [*self.captured, *floats, *self.given, *jax.tree.leaves(arguments)]
+        axes = map(_meshes.varying_axes, _jaxprs.input_types(self.code.jaxpr))
+        results = _jaxprs.evaluate(self.code.jaxpr, list(map(_meshes.varying, operands, axes)))
+        return self.code.outputs.unflatten(results)
 
     @property
-    def num_constants(self) -> int:
-        return len(self.data) + sum(map(len, self.scalars))
+    def data(self) -> list[Any]:
+        return [*self.captured, *self.given]
+
+    @property
+    def proof(self) -> bytes | None:
+        """Equal proofs give equal results, in any process."""
+        return identity.digest(self.code.identity.proof, *jax.tree.leaves(self))
+
+    @property
+    def calls_python(self) -> bool:
+        return bool(self.code.identity.python)
+
+    @property
+    def varying_axes(self) -> frozenset[Any]:
+        """Those of `jax.shard_map` along which its results differ."""
+        return _meshes.varying_axes(_jaxprs.output_types(self.code.jaxpr))
+
+    @property
+    def numbers_per_sample(self) -> int:
+        """The size of the largest array that differs from sample to sample. The data that they share does not count."""
+        num_shared = len(self.data) + sum(map(len, self.floats))
+        num_arguments = len(_jaxprs.input_types(self.code.jaxpr)) - num_shared
+        return _jaxprs.largest_varying(self.code.jaxpr, [True] * num_arguments)
 
 
 def trace(function: Callable[..., Any], arguments: Sequence[Any], given: Any = ()) -> Traced:
     """`function(given, *arguments)`, for arguments like these. The arrays and floats of `given` are traced."""
     skeleton, data = split(given)
+
     # A new function each time, because JAX too remembers traces by identity.
-    closed, shapes = jax.make_jaxpr(lambda data, *rest: function(skeleton.fill(data), *rest), return_shape=True)(
-        data, *arguments
-    )
-    closed = without_mesh(closed)
-    jaxpr, consts, eqns = opened(closed), {}, []  # type: ignore[var-annotated]
-    outvars = _inline(closed, jaxpr.invars, consts, eqns)
-    eqns, scalars = _without_floats(eqns, set(jaxpr.invars[len(data) :]))
-    invars = [*consts, *jaxpr.invars[: len(data)], *(var for group in scalars.values() for var in group)]
-    invars += jaxpr.invars[len(data) :]
-    code = core.Jaxpr([], invars, outvars, eqns, jaxpr.effects, jaxpr.debug_info.with_unknown_names())
-    data = [np.asarray(each) if isinstance(each, np.ndarray) else each for each in [*consts.values(), *data]]
-    vectors = [np.array(list(group.values()), dtype) for dtype, group in scalars.items()]
-    return Traced(Code(code, jax.tree.structure(shapes)), data, vectors)
+    def filled(data: list[Any], *arguments: Any) -> Any:
+        return function(skeleton.fill(data), *arguments)
 
-
-def _holds_data(eqn: Any) -> bool:
-    """A jitted closure keeps its arrays inside its own jaxpr."""
-    calls = [eqn, *equations(eqn.params["jaxpr"])] if eqn.primitive.name == "jit" else []
-    return any(call.primitive.name == "jit" and call.params["jaxpr"].consts for call in calls)
-
-
-def _inline(closed: Any, operands: Sequence[Any], consts: dict[Any, Any], eqns: list[Any]) -> list[Any]:
-    """Append the equations and constants of `closed` under new names, and return its results."""
-    jaxpr = opened(closed)
-    names = dict(zip(jaxpr.invars, operands, strict=True)) | {var: core.Var(var.aval) for var in jaxpr.constvars}
-    consts.update(zip((names[var] for var in jaxpr.constvars), closed.consts, strict=True))
-
-    def read(var: Any) -> Any:
-        return var if isinstance(var, core.Literal) else names[var]
-
-    for eqn in jaxpr.eqns:
-        if _holds_data(eqn):
-            results = _inline(eqn.params["jaxpr"], list(map(read, eqn.invars)), consts, eqns)
-        else:
-            results = [core.Var(var.aval) for var in eqn.outvars]
-            eqns.append(eqn.replace(invars=list(map(read, eqn.invars)), outvars=results))
-        names.update(zip(eqn.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
-
-
-def _without_floats(eqns: list[Any], varying: set[Any]) -> tuple[list[Any], dict[Any, dict[Any, Any]]]:
-    """Make variables of the floats that meet the arguments. XLA folds the others away, and simplifies exponents."""
-    scalars: dict[Any, dict[Any, Any]] = {}
-
-    def lifted(var: Any) -> Any:
-        aval = var.aval
-        if not isinstance(var, core.Literal) or aval.shape or aval.dtype.kind != "f":
-            return var
-        new = core.Var(aval)
-        scalars.setdefault(aval.dtype, {})[new] = var.val
-        return new
-
-    result = []
-    for eqn in eqns:
-        meets = any(not isinstance(var, core.Literal) and var in varying for var in eqn.invars)
-        varying.update(eqn.outvars if meets else ())
-        result.append(
-            eqn.replace(invars=list(map(lifted, eqn.invars))) if meets and eqn.primitive.name != "pow" else eqn
+    closed, shapes = jax.make_jaxpr(filled, return_shape=True)(data, *arguments)
+    jaxpr, captured, floats = _jaxprs.hoisted(closed, num_varying=len(jax.tree.leaves(arguments)))
+    if _jaxprs.writes_to_inputs(jaxpr):
+        _checks.warn(
+            "The objective writes to a jax.Ref that it did not make. Each evaluation gets a copy, so the Ref itself "
+            "keeps its value. Return what you need with `has_aux`."
         )
-    return result, scalars
+    return Traced(Code(jaxpr, jax.tree.structure(shapes)), _plain(captured), floats, _plain(data))
+
+
+def _plain(arrays: list[Any]) -> list[Any]:
+    """JAX wraps a constant in a subclass of its own."""
+    return [np.asarray(each) if isinstance(each, np.ndarray) else each for each in arrays]

@@ -1,7 +1,7 @@
 """From the arguments of `minimize` to the forms that its program takes."""
 
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,20 +12,17 @@ import optax
 from jfddfd import _checks
 from jfddfd._methods import networks
 from jfddfd._methods.adaptive.scales import first_sigma
-from jfddfd._methods.status import Status
-from jfddfd._run.program import NEVER, Program
-from jfddfd._run.result import RunState
+from jfddfd._objective.identity import Identity
 from jfddfd._space import bounds as reading
 from jfddfd._space.layout import Layout
-from jfddfd._space.leaves import as_params, is_inexact, per_leaf, warn_of_integers, with_arrays
+from jfddfd._space.leaves import as_params, warn_of_integers, with_arrays
 from jfddfd._space.space import Space, radii, read_integrality
 from jfddfd._step.chain import Found, survey
 from jfddfd._step.default import adaptive_fd_dfd
+from jfddfd._step.upgrade import by_name
 
 # The most samples a step of the default optimizer on a small noisy problem. More steps meet more minibatches.
 _NOISY_SAMPLES = 20
-# The default budget of one restart: this many evaluations for each coordinate, within these limits.
-_EVALS_PER_COORDINATE, _LEAST_EVALS, _MOST_EVALS = 20_000, 100_000, 10_000_000
 
 
 class Family(NamedTuple):
@@ -36,25 +33,14 @@ class Family(NamedTuple):
     size: int = 1
 
 
-def read_start(x0: Any, integrality: Any) -> tuple[Any, Layout]:
-    x0 = as_params(x0)
-    if integrality is not None:  # An integer that is asked to be one is meant to move.
-        leaves, treedef = jax.tree.flatten(x0)
-        whole = [entry is not None and np.any(entry) for entry in per_leaf("integrality", integrality, x0)]
-        x0 = jax.tree.unflatten(
-            treedef,
-            [
-                as_params(leaf) if flag and not is_inexact(leaf) else leaf
-                for leaf, flag in zip(leaves, whole, strict=True)
-            ],
-        )
+def start_layout(x0: Any) -> Layout:
     layout = Layout.of(x0)
     if not layout.size:
         raise ValueError(
             f"`x0` must hold at least one float to optimize, got {x0!r}. In a pytree, integers stay fixed."
         )
     warn_of_integers("x0", x0)
-    return x0, layout
+    return layout
 
 
 def starting_points(x0: Any, starts: Any, layout: Layout) -> list[Any]:
@@ -121,18 +107,34 @@ def family(optimizer: Any, sigma: Any, x0: Any, box: reading.Limits, layout: Lay
     return Family(lambda settings: optimizer, {})
 
 
-def survey_of(family: Family, settings: dict[str, Any], layout: Layout) -> tuple[list[Found], Hashable]:
+def stored_settings(stored: dict[str, Any], guess: dict[str, Any], layout: Layout) -> dict[str, Any]:
+    """The `sigma` of a stored run, for a call that gives none. If it has none that fits, the `guess`."""
+    whole: Any = stored.get("settings/sigma")
+    if np.ndim(whole) == 1:
+        return {"sigma": whole[:1]}
+    leaves: list[Any] = [
+        stored.get(name) for name in by_name({"settings": {"sigma": layout.place([0] * len(layout.slots))}})
+    ]
+    if all(
+        leaf is not None and all(a in (1, b) for a, b in zip(leaf.shape[:0:-1], slot.shape[::-1], strict=False))
+        for leaf, slot in zip(leaves, layout.slots, strict=True)
+    ):
+        return {"sigma": layout.place([leaf[:1] for leaf in leaves])}
+    return guess
+
+
+def survey_of(family: Family, settings: dict[str, Any], layout: Layout) -> tuple[list[Found], Identity]:
     def build(settings: dict[str, Any], leaves: list[Any]) -> Any:
         opt, params = family.build(settings), layout.place(leaves)
         return opt, opt.init(params), params, {}
 
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jnp.result_type(leaf)), settings)
-    found, key = survey(build, one, [jax.ShapeDtypeStruct(slot.shape, slot.dtype) for slot in layout.slots])
+    found, chain = survey(build, one, [jax.ShapeDtypeStruct(slot.shape, slot.dtype) for slot in layout.slots])
     if not found:
         raise ValueError("`optimizer` must be a jfddfd optimizer, such as jfddfd.fd_dfd(), or a chain that holds one.")
     if not all(each.layout.size for each in found):
         raise ValueError("`optimizer` has nothing to optimize: its `mask` must let some float of `x0` move.")
-    return found, key
+    return found, chain
 
 
 def _sigma_from_leaves(x0: Any, box: reading.Limits, layout: Layout) -> Any:
@@ -154,16 +156,6 @@ def _given_sigma(sigma: Any, layout: Layout) -> Any:
     return array(sigma) if is_number else layout.place(list(map(array, entries)))
 
 
-def history_setting(history: Any, record: Any) -> bool | int:
-    if record is not None:
-        _checks.function("record", record)
-    return (
-        (bool(history) or record is not None)
-        if isinstance(history, bool | np.bool_)
-        else _checks.count("history", history, 4)
-    )
-
-
 def goals(target: Any, tol: Any, maximize: bool, layout: Layout) -> tuple[Any, Any, Any]:
     """The target, the tolerance and the precision; see `Goal`."""
     if target is not None:
@@ -178,49 +170,10 @@ def goals(target: Any, tol: Any, maximize: bool, layout: Layout) -> tuple[Any, A
     return (-1 if maximize else 1) * scalar(np.nan if target is None else target), scalar(tol), scalar(precision)
 
 
-def num_restarts(restarts: Any, num_starts: int | None, state: Any, num_cells: int) -> int:
+def num_restarts(restarts: int, num_starts: int | None, state: Any, num_cells: int) -> int:
     """`starts` and `state` bring their own number, which `restarts` must match if it is given."""
-    restarts = _checks.count("restarts", restarts)
     for name, held in (("starts", num_starts), ("state", None if state is None else len(state.nit) // num_cells)):
         if held is not None and restarts not in (1, held):
             raise ValueError(f"`{name}` holds {held} restarts, but `restarts` is {restarts}. Make them agree.")
         restarts = held or restarts
     return restarts
-
-
-class Budget(NamedTuple):
-    """One call's allowance for each restart.
-
-    Attributes:
-        last_step: The step count at which each restart's ends. It stops short of overflowing `nfev`.
-        spent: The status of a restart that gets there.
-        first: Whether the start may be evaluated.
-        last: Whether the last iterate may be.
-        aux: Whether the best point may be, for its aux.
-    """
-
-    last_step: Any
-    spent: Status
-    first: bool
-    last: bool
-    aux: bool
-
-    @classmethod
-    def of(
-        cls, max_evals: Any, max_steps: Any, program: Program, state: RunState | None, first: bool, aux: bool
-    ) -> "Budget":
-        max_evals = _checks.optional_count("max_evals", max_evals, 0)
-        max_steps = _checks.optional_count("max_steps", max_steps, 0)
-        if max_evals is None:
-            default = int(np.clip(_EVALS_PER_COORDINATE * program.layout.size, _LEAST_EVALS, _MOST_EVALS))
-            max_evals = default if max_steps is None else NEVER
-        left = min(max_evals, NEVER) - first - aux
-        steps, spent = max(left - 1, 0) // program.evals_per_step, Status.MAX_EVALS
-        if max_steps is not None and max_steps <= steps:
-            steps, spent = max_steps, Status.MAX_STEPS
-        last_step = np.broadcast_to(np.int32(steps), program.restarts)
-        if state is not None:
-            xp = _checks.library(state)
-            room = (NEVER - 1 - first - aux - xp.asarray(state.nfev)) // program.evals_per_step
-            last_step = (xp.asarray(state.nit) + xp.clip(room, 0, steps)).astype(np.int32)
-        return cls(last_step, spent, max_evals >= first, left > 0, aux and left >= 0)

@@ -3,7 +3,7 @@
 The folder holds one Orbax checkpoint, named by a serial number, and briefly two during a
 save. Orbax writes under a temporary name and renames, so a kill leaves the older one whole. Each has
 the run's leaves as raw bytes (`arrays`), and a description of them with a checksum (`about`).
-Formats 1 and 2 differ in those leaves alone.
+The formats differ in those leaves alone.
 """
 
 import hashlib
@@ -24,7 +24,7 @@ import numpy as np
 from jfddfd._run.result import RunState
 from jfddfd._step.upgrade import by_name
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class Checkpoint:

@@ -39,17 +39,32 @@ class Evidence(NamedTuple):
         scale: The size of the first value. Far below its rounding, two values are the same.
         doubt: The share of recent steps that saw a bare slope, of those that could tell.
         excess: For a noisy objective.
+        unit: See `Goal`. Pickles of format 2 end before this field.
+        rechecks: Whether this search is the one that follows an inherited one; see `resume`.
     """
 
     scale: Array
     doubt: Array
     excess: Excess | None
+    unit: Any = None
+    rechecks: Any = None
 
 
-def begin(value: Array, doubtful: Any, noisy: bool) -> Evidence:
+def begin(x: Blocks, value: Array, doubtful: Any, noisy: bool) -> Evidence:
     zero = jnp.zeros_like(value)
     excess = Excess(zero, zero, zero, zero) if noisy else None
-    return Evidence(jnp.where(jnp.isfinite(value), jnp.abs(value), 0), zero + jnp.asarray(doubtful, zero.dtype), excess)
+    return Evidence(
+        scale=jnp.where(jnp.isfinite(value), jnp.abs(value), 0),
+        unit=_least_size(x),
+        doubt=zero + jnp.asarray(doubtful, zero.dtype),
+        excess=excess,
+        rechecks=jnp.zeros((), bool),
+    )
+
+
+def _least_size(x: Blocks) -> Array:
+    (minus_least,) = blocks.maxima(jax.tree.map(lambda block: jnp.where(block == 0, -jnp.inf, -jnp.abs(block)), x))
+    return jnp.where(jnp.isfinite(minus_least), -minus_least, 0)
 
 
 def add_value(old: Excess, value: Array, target: Array) -> Excess:

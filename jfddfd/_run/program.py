@@ -46,7 +46,7 @@ class Program:
         build: From one restart's settings, its optimizer.
         found: Our optimizers in that chain.
         space: Its layout and integers count; its limits are inputs.
-        fingerprint: Of the chain, the objective and `record`.
+        identity: Of the chain, the objective and `record`.
         noisy: Whether the objective is.
         guessed: Whether `sigma` was guessed from the start.
         numbers: The size of the largest array that one sample needs.
@@ -63,7 +63,7 @@ class Program:
     build: Callable[[dict[str, Any]], optax.GradientTransformation] = dataclasses.field(compare=False)
     found: list[Found] = dataclasses.field(compare=False)
     space: Space = dataclasses.field(compare=False)
-    fingerprint: Hashable
+    identity: Hashable
     noisy: bool
     guessed: bool
     numbers: int

@@ -14,7 +14,7 @@ from jfddfd._run.history import History
 from jfddfd._run.result import Batch, Progress, Restarts, Result
 from jfddfd._space.blocks import Blocks
 from jfddfd._space.layout import Layout
-from jfddfd._space.leaves import is_array
+from jfddfd._space.leaves import is_array, split
 
 
 def progress(problem: Problem, layout: Layout, glanced: Progress) -> Progress:
@@ -28,7 +28,7 @@ def result(
     layout: Layout,
     finished: tuple[Restarts, Any, History | None],
     batch: Batch,
-    stamp: Any,
+    stamps: Any,
     aux: bool,
 ) -> Result:
     """In NumPy where possible: XLA would compile a kernel for each leaf."""
@@ -58,25 +58,18 @@ def result(
     if aux:
         found = problem.aux(x, restart.iterate_key(jax.tree.map(lambda leaf: leaf[best], batch.run.opt_state)))
         restarts = restarts._replace(nfev=xp.asarray(restarts.nfev) + (xp.arange(count) == best).astype(np.int32))
-    return Result(x, restarts.fun[best], best, restarts, history, batch, violations[best], found, stamps(stamp, count))
-
-
-def stamps(stamp: np.ndarray, count: int) -> np.ndarray:
-    return np.broadcast_to(stamp, (count, len(stamp)))
+    return Result(x, restarts.fun[best], best, restarts, history, batch, violations[best], found, stamps)
 
 
 def on_device(result: Result) -> Result:
     """A JAX objective's result has JAX arrays."""
-    leaves, treedef = jax.tree.flatten((result.x, result.fun, result.best, result.restarts, result.violation))
-    chosen = [
-        index
-        for index, leaf in enumerate(leaves)
-        if isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind not in "OUSMm"
-    ]
-    for index, leaf in zip(chosen, jax.device_put([leaves[index] for index in chosen]), strict=True):
-        leaves[index] = leaf
-    x, fun, best, restarts, violation = jax.tree.unflatten(treedef, leaves)
+    skeleton, arrays = split((result.x, result.fun, result.best, result.restarts, result.violation), _is_numpy_number)
+    x, fun, best, restarts, violation = skeleton.fill(jax.device_put(arrays))
     return Result(x, fun, best, restarts, result.history, result._batch, violation, result.aux, result._stamp)
+
+
+def _is_numpy_number(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind not in "OUSMm"
 
 
 def _signed(problem: Problem, values: Any) -> Any:

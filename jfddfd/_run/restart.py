@@ -51,7 +51,7 @@ def start(
     value, violation, best_x = evaluate(program, inputs, x, opt_state, spend)
     pinned = space.is_bounded and ~blocks.maxima(jax.tree.map(jnp.less, space.lower, space.upper))[0]
     status = first_true((pinned, Status.CONVERGED), otherwise=Status.RUNNING)
-    seen = evidence.begin(value, _may_stall(program.setups[-1]) & (status == 0), program.noisy)
+    seen = evidence.begin(x, value, _may_stall(program.setups[-1]) & (status == 0), program.noisy)
     return RunState(
         x, best_x, value, zero, jnp.asarray(spend, jnp.int32), status, settings, opt_state, None, violation, seen
     )
@@ -65,7 +65,14 @@ def step(
     Every active restart has taken `clock` steps and has these `keys`. They are passed apart from its
     state so that `vmap` leaves them unbatched, and with them what the restarts share.
     """
-    layout, goal = program.layout, Goal(inputs.tol, inputs.precision, ~jnp.isnan(inputs.target), last_step)
+    layout = program.layout
+    goal = Goal(
+        tol=inputs.tol,
+        precision=inputs.precision,
+        insist=~jnp.isnan(inputs.target),
+        horizon=last_step,
+        unit=run.evidence.unit,
+    )
     params, trees = layout.tree(run.x), []
     zeros = zeros_like(params)
 
@@ -132,9 +139,11 @@ def finish(
     else:
         best = better(last, best_of(run))
         reached = _meets_target(inputs, best)
+    failed = jnp.minimum(best.value, run.best_value) == jnp.inf
     stalled = evidence.has_stalled(run.evidence) | _is_frozen(program, inputs, run, x0, best.x)
     status = first_true(
-        (jnp.minimum(best.value, run.best_value) == jnp.inf, jnp.where(run.nit > 0, int(Status.NOT_FINITE), spent)),
+        (failed & (run.nit == 0), spent),
+        (failed & _is_feasible(best.violation), Status.NOT_FINITE),
         (~_is_feasible(best.violation), Status.INFEASIBLE),
         (reached, Status.TARGET),
         (run.status == int(Status.RUNNING), spent),

@@ -20,7 +20,7 @@ class RunState(NamedTuple):
     Format 1 lacks the fields from `violation` on, which are:
         violation: That of `best_x`, if there are constraints.
         evidence: What `success` rests on.
-        stamp: Which problem this is a state of; see `resume.stamp`.
+        stamp: Which problem this is a state of; see `Stamp`.
     """
 
     x: Any

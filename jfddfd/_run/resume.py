@@ -1,7 +1,11 @@
-"""Going on from a state or a checkpoint, which may be of an earlier format or of a problem that has changed."""
+"""Going on from a state or a checkpoint, which may be of an earlier format or of a problem that has changed.
 
-import hashlib
-from typing import Any
+Unless the stamp proves that the problem is the same, the best point is evaluated again. If the problem is known to
+differ, the search starts anew from there. Otherwise it goes on as an inherited one, and a new search rechecks the
+point at which it ends.
+"""
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,100 +15,90 @@ from jax import Array
 from jfddfd import _checks
 from jfddfd._compile import Compiled
 from jfddfd._methods.status import Status
-from jfddfd._objective.fingerprint import digest, summary
-from jfddfd._objective.inspection import calls_python
+from jfddfd._objective.session import Session
 from jfddfd._run import batch as batches
 from jfddfd._run import restart
-from jfddfd._run.checkpoint import Checkpoint
+from jfddfd._run.batch import Beginning
+from jfddfd._run.job import Job, Stored
 from jfddfd._run.program import Inputs, Program
 from jfddfd._run.result import Batch, RunState
+from jfddfd._run.stamp import Stamp, is_other, proves_same
 from jfddfd._space import blocks
-from jfddfd._space.layout import Layout
 from jfddfd._step.chain import find_ours, replace_ours
 from jfddfd._step.upgrade import Mismatch, by_name, restored
 
-Stored = dict[str, Any]
+
+class _Change(NamedTuple):
+    """For each restart: whether a change must be assumed, whether one is known, and whether `sigma` has changed."""
+
+    assumed: Any
+    known: Any
+    settings: Any
 
 
-def stamp(inputs: Inputs, maximize: bool) -> np.ndarray:
-    """Three words: for the space, for the objective, and for the versions that traced it. 0 means unknown."""
-    objective, space = inputs.objective, inputs.space
-
-    def word(plain: Any, arrays: Any = ()) -> int:
-        if _checks.is_traced(arrays):
-            return 0
-        text = repr((plain, [digest(array) for array in jax.tree.leaves(arrays)])).encode()
-        return int.from_bytes(hashlib.sha1(text, usedforsecurity=False).digest()[:4]) | 1
-
-    known = not calls_python(objective)
-    words = word((space.integers, maximize), space), known and word(summary(objective.code.jaxpr), objective)
-    return np.array([*words, word(jax.__version__)], np.uint32)
-
-
-def stored_settings(stored: Stored, guess: dict[str, Any], layout: Layout) -> dict[str, Any]:
-    """The `sigma` of a stored run, for a call that gives none. If it has none that fits, the `guess`."""
-    whole: Any = stored.get("settings/sigma")
-    if np.ndim(whole) == 1:
-        return {"sigma": whole[:1]}
-    leaves: list[Any] = [
-        stored.get(name) for name in by_name({"settings": {"sigma": layout.place([0] * len(layout.slots))}})
-    ]
-    if all(
-        leaf is not None and all(a in (1, b) for a, b in zip(leaf.shape[:0:-1], slot.shape[::-1], strict=False))
-        for leaf, slot in zip(leaves, layout.slots, strict=True)
-    ):
-        return {"sigma": layout.place([leaf[:1] for leaf in leaves])}
-    return guess
-
-
-def needs_evaluating(stored: Stored, now: np.ndarray) -> bool:
-    """Unless the problem is known to be the same, the best point's value may no longer hold."""
-    return not (np.all(now) and np.array_equal(_stamp_of(stored), now))
-
-
-def first_batch(
-    compiled: Compiled,
-    program: Program,
-    inputs: Inputs,
-    beginning: batches.Beginning,
-    stored: Stored,
-    now: np.ndarray,
-    checkpoint: Checkpoint | None,
-) -> Batch:
-    """`stored` came from the `checkpoint`, or else from `state`."""
-
-    def refusal(reason: str) -> ValueError:
-        if checkpoint is not None:
-            return checkpoint.refusal(f"belongs to another problem ({reason})")
-        return ValueError(f"`state` belongs to another problem: {reason}. Pass it with the same optimizer and shapes.")
-
+def first_batch(compiled: Compiled, session: Session, job: Job) -> tuple[Batch, Any]:
+    """The stored run, and which of its searches are inherited."""
+    assert job.stored is not None
+    program, now = job.program, job.stamp
     # Nothing is evaluated for this one: it supplies the shapes, and whatever an earlier format lacks.
-    fresh = compiled(batches.start, inputs, beginning._replace(spend=False)).run
+    fresh = compiled(batches.start, job.inputs, job.beginning._replace(spend=False)).run
     try:
-        run = _restored(program, fresh, stored, keep_history=checkpoint is not None)
+        run = _restored(program, fresh, job.stored, keep_history=job.saved is not None)
     except Mismatch as error:
-        raise refusal(str(error)) from None
+        raise _refusal(job, str(error)) from None
 
-    then = _stamp_of(stored)
-    differs = (then != now) & (then != 0) & (now != 0)
-    other_space, other_objective = differs[0], differs[1] and not differs[2]
-    pairs = zip(*map(jax.tree.leaves, (run.settings, fresh.settings)), strict=True)
-    other_settings = any(not _checks.is_traced(pair) and not np.array_equal(*pair) for pair in pairs)
-    if checkpoint is not None and (other_space or other_settings):
-        raise refusal(
-            "it has other `bounds`, `integrality` or `maximize`" if other_space else "it has another `sigma` or `grid`"
-        )
-    if needs_evaluating(stored, now) or other_settings:
-        flags = np.array([other_space or other_objective, other_settings, checkpoint is None])
-        run, changed = compiled(_evaluated_anew, inputs, run, fresh._replace(history=None), beginning.spend, flags)
-        if checkpoint is not None and other_objective and (program.noisy or np.any(changed)):
-            raise refusal("the objective or its `args` have changed")
-    return compiled(batches.resume, inputs, run)
+    then = Stamp.stored(job.stored.get("stamp"), program.restarts)
+    other = Stamp(*map(is_other, then, now))
+    other_objective = other.objective & ~other.version
+    other_settings = _differ(run.settings, fresh.settings)
+    if job.saved is not None and np.any(other.space):
+        raise _refusal(job, "it has other `bounds`, `integrality` or `maximize`")
+    if job.saved is not None and np.any(other_settings):
+        raise _refusal(job, "it has another `sigma` or `grid`")
+
+    change = _Change(
+        assumed=~proves_same(then, now) | other_settings,
+        known=other.space | other_objective,
+        settings=other_settings | np.zeros(program.restarts, bool),
+    )
+    if not _checks.is_traced(change.assumed) and not np.any(change.assumed):
+        return compiled(batches.resume, job.inputs, run), False
+    # After a checkpoint, an evaluation that repeats an earlier one is not counted, like all others that are repeated.
+    counts = job.saved is None
+    arguments = job.inputs, run, fresh._replace(history=None), change, job.beginning.spend, counts
+    run, changed, inherited = session.checked(compiled(_evaluated_anew, *arguments))
+    if job.saved is not None and np.any(other_objective) and (program.noisy or np.any(changed)):
+        raise _refusal(job, "the objective or its `args` have changed")
+    return compiled(batches.resume, job.inputs, run), inherited
 
 
-def _stamp_of(stored: Stored) -> np.ndarray:
-    words = stored.get("stamp")
-    return np.zeros(3, np.uint32) if words is None or _checks.is_traced(words) else np.asarray(words)[0]
+def recheck(
+    program: Program, inputs: Inputs, beginning: Beginning, batch: Batch, inherited: Array, last_step: Array
+) -> tuple[Batch, Array]:
+    """Each inherited search that has ended is followed by a new one. Also says which are still inherited."""
+    fresh = batches.start(program, inputs, beginning._replace(spend=False)).run
+    runs = batch.run
+    due = inherited & (runs.status != int(Status.RUNNING)) & (runs.nit < last_step)
+    # Without a step left for that, the end is not vouched for.
+    runs = runs._replace(status=jnp.where(inherited, int(Status.RUNNING), runs.status))
+
+    def one(run: RunState, fresh: RunState, due: Array) -> RunState:
+        return blocks.where(due, _anew(run, fresh, run.best_x, rechecks=True), run)
+
+    runs = jax.vmap(one)(runs._replace(history=None), fresh._replace(history=None), due)
+    return batches.resume(program, inputs, runs._replace(history=batch.history)), inherited & ~due
+
+
+def _refusal(job: Job, reason: str) -> ValueError:
+    if job.saved is not None:
+        return job.saved.refusal(f"belongs to another problem ({reason})")
+    return ValueError(f"`state` belongs to another problem: {reason}. Pass it with the same optimizer and shapes.")
+
+
+def _differ(first: Any, second: Any) -> Any:
+    xp = _checks.library((first, second))
+    pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
+    return xp.any(xp.asarray([False, *(xp.any(xp.not_equal(*pair)) for pair in pairs)]))
 
 
 def _restored(program: Program, fresh: RunState, stored: Stored, keep_history: bool) -> RunState:
@@ -114,13 +108,16 @@ def _restored(program: Program, fresh: RunState, stored: Stored, keep_history: b
     def part(leaves: Stored, *prefixes: str) -> Stored:
         return {name: leaf for name, leaf in leaves.items() if name.startswith(prefixes)}
 
+    def history_shapes(leaves: Stored) -> dict[str, Any]:
+        return {name: np.shape(leaf) for name, leaf in part(leaves, "history/").items()}
+
     dropped = {"stamp", *(part(stored, "evidence/", "violation").keys() - own.keys())}
-    shapes = [{name: np.shape(leaf) for name, leaf in part(each, "history/").items()} for each in (stored, own)]
-    if not keep_history and shapes[0] != shapes[1]:
-        dropped, fresh = dropped | shapes[0].keys(), fresh._replace(history=None)
-    # What format 1 or another kind of call lacks. It is judged again if the problem has changed.
-    ones = np.ones(program.restarts, fresh.best_value.dtype)
-    lacking = part(own, "evidence/", "violation") | {"evidence/scale": ones, "evidence/doubt": 0 * ones}
+    if not keep_history and history_shapes(stored) != history_shapes(own):
+        dropped |= history_shapes(stored).keys()
+        fresh = fresh._replace(history=None)
+    # What an earlier format or another kind of call lacks. It is judged again if the problem has changed.
+    lacking = part(own, "evidence/", "violation")
+    lacking["evidence/doubt"] = np.zeros(program.restarts, fresh.best_value.dtype)
     stored = lacking | {name: leaf for name, leaf in stored.items() if name not in dropped}
     if stored.get("x", stored.get("x/0", own["nit"])).dtype != program.layout.dtype:
         raise Mismatch(f"its parameters are not {program.layout.dtype}")
@@ -128,42 +125,57 @@ def _restored(program: Program, fresh: RunState, stored: Stored, keep_history: b
 
 
 def _evaluated_anew(
-    program: Program, inputs: Inputs, runs: RunState, fresh: RunState, spend: Array, flags: Array
-) -> tuple[RunState, Array]:
-    """Evaluate each best point again, and say if it has changed. Where it has, the search starts again from there.
+    program: Program, inputs: Inputs, runs: RunState, fresh: RunState, changes: _Change, spend: Array, counts: Array
+) -> tuple[RunState, Array, Array]:
+    """The runs with today's value at each best point, whether that value has changed, and which are inherited."""
 
-    `flags` says whether the problem is known to differ, whether the settings do, and whether an evaluation that only
-    repeats an earlier one counts. After a checkpoint it does not, like all others that are repeated.
-    """
-    other_problem, other_settings, counts = flags
-
-    def one(run: RunState, fresh: RunState) -> tuple[RunState, Array]:
+    def one(run: RunState, fresh: RunState, change: _Change) -> tuple[RunState, Array, Array]:
         old = run.x if program.noisy else run.best_x
         x = inputs.space.clip(old)
         new = restart.evaluate(program, inputs, x, run.opt_state, spend)
         changed = blocks.maxima(jax.tree.map(jnp.not_equal, x, old))[0]
-        if not program.noisy:
-            for now, then in zip(*map(jax.tree.leaves, (new[:2], restart.best_of(run)[:2])), strict=True):
-                changed |= _differs(now, then, run.evidence.scale)
-        again = changed | other_settings | (other_problem & (run.status != int(Status.RUNNING)))
-        # The count and the rest of a chain stay, so that a run can be fed new data at every call.
-        kept = [
-            first._replace(count=ours.count, key=ours.key, stream=ours.stream)
-            for first, ours in zip(find_ours(fresh.opt_state), find_ours(run.opt_state), strict=True)
-        ]
-        begun = fresh._replace(x=x, nit=run.nit, opt_state=replace_ours(run.opt_state, kept))
-        begun = begun._replace(evidence=fresh.evidence._replace(scale=run.evidence.scale))
-        judged = {"best_x": new.x, "best_value": new.value, "violation": new.violation}
-        kept_on = run._replace(x=inputs.space.clip(run.x), evidence=run.evidence._replace(excess=fresh.evidence.excess))
-        kept_on = blocks.where(other_problem, kept_on._replace(**judged), run._replace(x=kept_on.x))
-        nfev = run.nfev + (spend & (counts | again)).astype(jnp.int32)
-        return blocks.where(again, begun._replace(**judged), kept_on)._replace(nfev=nfev), changed
+        ended = run.status != int(Status.RUNNING)
+        if program.noisy:
+            # A search under noise keeps no values, so it can be fed new data at every call.
+            anew = changed | change.settings | (change.assumed & ended)
+        else:
+            changed |= _differs(new.value, run.best_value, run.evidence.scale)
+            if new.violation is not None:
+                changed |= _differs(new.violation, run.violation, 0.0)
+            anew = changed | change.settings | change.known
 
-    new, changed = program.each(one, runs._replace(history=None), fresh)
-    return new._replace(history=runs.history), changed
+        judged = run._replace(best_x=new.x, best_value=new.value, violation=new.violation)
+        if program.noisy:
+            forgotten = judged._replace(evidence=run.evidence._replace(excess=fresh.evidence.excess))
+            kept_on = blocks.where(change.known, forgotten, run)
+        else:
+            kept_on = blocks.where(change.assumed, judged, run)
+        kept_on = kept_on._replace(x=inputs.space.clip(run.x))
+        nfev = run.nfev + (spend & (counts | anew)).astype(jnp.int32)
+        inherited = change.assumed & ~anew & (ended | ~run.evidence.rechecks) & (not program.noisy)
+        begun = _anew(judged, fresh, x, rechecks=False)
+        return blocks.where(anew, begun, kept_on)._replace(nfev=nfev), changed, inherited
+
+    new, changed, inherited = program.each(one, runs._replace(history=None), fresh, changes)
+    return new._replace(history=runs.history), changed, inherited
 
 
-def _differs(now: Array, then: Array, scale: Array) -> Array:
+def _anew(run: RunState, fresh: RunState, x: Any, rechecks: bool) -> RunState:
+    """A new search from `x`. The counts and the rest of a chain stay, so a run can be fed new data at every call."""
+    pairs = zip(find_ours(fresh.opt_state), find_ours(run.opt_state), strict=True)
+    ours = [first._replace(count=old.count, key=old.key, stream=old.stream) for first, old in pairs]
+    return run._replace(
+        x=x,
+        status=fresh.status,
+        settings=fresh.settings,
+        opt_state=replace_ours(run.opt_state, ours),
+        evidence=fresh.evidence._replace(
+            scale=run.evidence.scale, unit=run.evidence.unit, rechecks=jnp.asarray(rechecks)
+        ),
+    )
+
+
+def _differs(now: Array, then: Array, scale: Any) -> Array:
     """By more than the rounding that a batch of another size may bring."""
     eps = float(jnp.finfo(now.dtype).eps)
     rounding = eps**0.5 * jnp.minimum(jnp.abs(now), jnp.abs(then)) + eps * scale

@@ -19,6 +19,7 @@ from jfddfd import _checks
 from jfddfd._methods.status import Status
 from jfddfd._run.checkpoint import Checkpoint
 from jfddfd._run.program import NEVER
+from jfddfd._run.request import Request
 from jfddfd._run.result import Batch, Progress
 
 # Long enough that pausing costs nothing, short enough for a progress bar and for Ctrl-C.
@@ -39,16 +40,19 @@ class Watch:
     started: float = dataclasses.field(default_factory=time.perf_counter)
 
     @classmethod
-    def checked(
-        cls, progress: Any, callback: Any, every: Any, time_limit: Any, folder: Any, save_every: Any
-    ) -> "Watch":
-        if callback is not None:
-            _checks.function("callback", callback)
-        if time_limit is not None:
-            _checks.number("time_limit", time_limit, lambda seconds: seconds >= 0, "a number of seconds")
-        _checks.number("checkpoint_every", save_every, lambda seconds: seconds >= 0, "a number of seconds")
-        checkpoint = None if folder is None else Checkpoint(folder, save_every)
-        return cls(bool(progress), callback, _checks.optional_count("callback_every", every), time_limit, checkpoint)
+    def of(cls, request: Request) -> "Watch":
+        if request.callback is not None:
+            _checks.function("callback", request.callback)
+        if request.time_limit is not None:
+            _check_seconds("time_limit", request.time_limit)
+        _check_seconds("checkpoint_every", request.checkpoint_every)
+        return cls(
+            progress=bool(request.progress),
+            callback=request.callback,
+            callback_every=_checks.optional_count("callback_every", request.callback_every),
+            time_limit=request.time_limit,
+            checkpoint=None if request.checkpoint is None else Checkpoint(request.checkpoint, request.checkpoint_every),
+        )
 
     @property
     def seconds(self) -> float:
@@ -107,6 +111,10 @@ class Watch:
         if self.time_limit is not None:
             allowed = min(allowed, self.time_limit - self.seconds)
         return int(np.clip(steps * allowed / max(seconds, 1e-9), 1, steps * _GROWTH))
+
+
+def _check_seconds(name: str, value: Any) -> None:
+    _checks.number(name, value, lambda seconds: seconds >= 0, "a number of seconds")
 
 
 def _agree(steps: int, stopped: Status, saving: bool) -> tuple[int, Status, bool]:

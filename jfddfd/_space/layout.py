@@ -16,8 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jfddfd import _checks
+from jfddfd._space import ties
 from jfddfd._space.blocks import Blocks
 from jfddfd._space.leaves import chosen, is_foreign, is_inexact, per_leaf
+from jfddfd._space.ties import Ties
 
 MOST_JOINED = 4096
 
@@ -67,26 +69,29 @@ class Layout:
         treedef: The structure of all the parameters.
         slots: The leaves that move.
         apart: The indices of the leaves that are blocks of their own. These follow the joined block.
+        shared: The layers that have several names. They move under the first.
     """
 
     treedef: Any
     slots: tuple[Slot, ...]
     apart: frozenset[int] = frozenset()
+    shared: Ties = ()
 
     @classmethod
     def of(cls, params: Any, mask: Any = None) -> "Layout":
         leaves, treedef = jax.tree.flatten_with_path(params)
+        shared = ties.find(params)
         slots = []
         for index, ((path, leaf), moves) in enumerate(zip(leaves, chosen(params, mask), strict=True)):
             name = f"x{jax.tree_util.keystr(path)}"
             if moves and (is_foreign(leaf) or isinstance(leaf, np.ma.MaskedArray)):
                 raise TypeError(f"The parameter {name} must be an array, got a {type(leaf).__name__}. Use np.asarray.")
-            if moves and is_inexact(leaf):
-                slots.append(Slot(index, name, np.shape(leaf), jnp.result_type(leaf)))
-        return cls(treedef, tuple(slots)).grouped(lambda slot: slot.size > MOST_JOINED)
+            if moves and is_inexact(leaf) and not ties.is_alias(path, shared):
+                slots.append(Slot(index, name, np.shape(leaf), _dtype(leaf)))
+        return cls(treedef, tuple(slots), shared=shared).grouped(lambda slot: slot.size > MOST_JOINED)
 
     def grouped(self, is_apart: Callable[[Slot], bool]) -> "Layout":
-        return Layout(self.treedef, self.slots, frozenset(slot.index for slot in self.slots if is_apart(slot)))
+        return dataclasses.replace(self, apart=frozenset(slot.index for slot in self.slots if is_apart(slot)))
 
     def moving(self) -> "Layout":
         """That of the tree with None for the leaves that do not move."""
@@ -96,7 +101,7 @@ class Layout:
 
     def joined(self) -> "Layout":
         """With all leaves in one vector."""
-        return Layout(self.treedef, self.slots)
+        return dataclasses.replace(self, apart=frozenset())
 
     @functools.cached_property
     def groups(self) -> list[list[Slot]]:
@@ -146,7 +151,7 @@ class Layout:
         leaves = [None] * self.treedef.num_leaves if others is None else self.treedef.flatten_up_to(others)
         for slot, entry in zip(self.slots, entries, strict=True):
             leaves[slot.index] = entry
-        return self.treedef.unflatten(leaves)
+        return ties.restored(self.treedef.unflatten(leaves), () if others is None else self.shared)
 
     def blocks(self, tree: Any) -> Blocks:
         leaves = zip(self.slots, self.select(tree), strict=True)
@@ -211,13 +216,18 @@ class Layout:
                 continue
             sizes = [slot.size for slot in group]
             runs: Any
-            if isinstance(block, jax.core.Tracer):
+            if _checks.is_traced(block):
                 runs = jax.lax.split(block, sizes, block.ndim - 1)
             else:
                 runs = np.split(np.asarray(block), list(itertools.accumulate(sizes))[:-1], axis=-1)
             for slot, run in zip(group, runs, strict=False):
                 parts[slot.path] = run.reshape(run.shape[:-1] + slot.part_shape)
         return parts
+
+
+def _dtype(leaf: Any) -> np.dtype:
+    """A weakly typed float32 stays float32, even where float64 is allowed."""
+    return jnp.result_type(getattr(leaf, "dtype", leaf))
 
 
 def _library(array: Any) -> Any:

@@ -3,8 +3,9 @@
 import dataclasses
 import decimal
 import fractions
+import operator
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -13,6 +14,9 @@ import numpy as np
 import optax
 
 from jfddfd import _checks
+from jfddfd._jaxprs import is_tracer
+from jfddfd._space import ties
+from jfddfd._space.ties import Ties
 
 
 def is_array(leaf: Any) -> bool:
@@ -59,14 +63,40 @@ def with_arrays(tree: Any, like: Any = None) -> Any:
     return jax.tree.map(array, tree) if any(map(is_foreign, jax.tree.leaves(tree))) else tree
 
 
+def check_labels(name: str, setting: Any, params: Any) -> None:
+    """For an optimizer, which sees the labels of the parameters only at `init`."""
+    if is_foreign(params):
+        pairs = zip(jax.tree.leaves(with_arrays(setting)), jax.tree.leaves(with_arrays(setting, params)), strict=True)
+        if not all(given is ordered or np.array_equal(given, ordered) for given, ordered in pairs):
+            raise ValueError(f"`{name}` has the labels of `params` in another order. Use .reindex(params.index).")
+
+
 def as_params(x0: Any, like: Any = None) -> Any:
     """A number, a list of numbers or an integer array becomes a float array. Other pytrees stay."""
     x0 = with_arrays(x0, like)
     if isinstance(x0, int | float | complex) or is_number_list(x0):
         x0 = np.asarray(x0)
-    elif type(x0) in (list, tuple) and x0 and all(isinstance(item, jax.core.Tracer) and item.ndim == 0 for item in x0):
+    elif type(x0) in (list, tuple) and x0 and all(is_tracer(item) and item.ndim == 0 for item in x0):
         x0 = jnp.asarray(x0)  # What jax.jit makes of a list of numbers.
     return x0.astype(jnp.result_type(float)) if is_array(x0) and not is_inexact(x0) and x0.dtype.kind in "biu" else x0
+
+
+def with_moving_integers(params: Any, integrality: Any) -> Any:
+    """An integer leaf that `integrality` names is meant to move, so it becomes a float."""
+    if integrality is None or not holds_integers(params) or _checks.is_traced(integrality):
+        return params
+    skeleton, leaves = split(params, lambda _: True)
+    named = [entry is not None and np.any(entry) for entry in per_leaf("integrality", integrality, params)]
+    pairs = zip(leaves, named, strict=True)
+    return skeleton.fill([as_params(leaf) if flag and _is_integer(leaf) else leaf for leaf, flag in pairs])
+
+
+def holds_integers(params: Any) -> bool:
+    return any(map(_is_integer, jax.tree.leaves(params)))
+
+
+def _is_integer(leaf: Any) -> bool:
+    return isinstance(leaf, int) or (is_array(leaf) and isinstance(leaf.dtype, np.dtype) and leaf.dtype.kind in "biu")
 
 
 def as_floats(numbers: Any) -> Any:
@@ -163,22 +193,26 @@ class Skeleton:
 
     treedef: Any
     rest: tuple[Any, ...]
+    shared: Ties
+
+    @property
+    def form(self) -> Hashable:
+        """All but the objects in it."""
+        return self.treedef, self.shared, tuple(leaf is None for leaf in self.rest)
 
     def __hash__(self) -> int:
-        return hash((self.treedef, *map(id, self.rest)))
+        return hash((self.form, *map(id, self.rest)))
 
     def __eq__(self, other: Any) -> bool:
-        return isinstance(other, Skeleton) and (self.treedef, *map(id, self.rest)) == (
-            other.treedef,
-            *map(id, other.rest),
-        )
+        return isinstance(other, Skeleton) and self.form == other.form and all(map(operator.is_, self.rest, other.rest))
 
     def fill(self, data: Sequence[Any]) -> Any:
         remaining = iter(data)
-        return self.treedef.unflatten(next(remaining) if leaf is None else leaf for leaf in self.rest)
+        leaves = [next(remaining) if leaf is None else leaf for leaf in self.rest]
+        return ties.restored(self.treedef.unflatten(leaves), self.shared)
 
 
 def split(tree: Any, is_data: Callable[[Any], bool] = _is_data) -> tuple[Skeleton, list[Any]]:
     leaves, treedef = jax.tree.flatten(tree)
     rest = tuple(None if is_data(leaf) else leaf for leaf in leaves)
-    return Skeleton(treedef, rest), [leaf for leaf in leaves if is_data(leaf)]
+    return Skeleton(treedef, rest, ties.find(tree)), [leaf for leaf in leaves if is_data(leaf)]

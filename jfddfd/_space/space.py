@@ -67,6 +67,14 @@ class Space:
     def is_whole(self) -> np.ndarray:
         return np.isin(np.arange(self.layout.size), self.integers)
 
+    @property
+    def whole_entries(self) -> Integers:
+        """As `read_integrality` gives them."""
+        if not self.integers:
+            return {}
+        flags = self.layout.select(self.layout.tree(self.is_whole.astype(self.layout.dtype)))
+        return {slot.path: flag != 0 for slot, flag in zip(self.layout.slots, flags, strict=True)}
+
     def clip(self, x: Blocks) -> Blocks:
         return jax.tree.map(jnp.clip, x, self.lower, self.upper) if self.is_bounded else x
 
@@ -104,9 +112,14 @@ def read_integrality(integrality: Any, layout: Layout) -> Integers:
     return {slot.path: np.asarray(entry, bool) for slot, entry in entries if entry is not None and np.any(entry)}
 
 
+def leaf_sigmas(sigma: Any, layout: Layout) -> list[Any]:
+    """The user's `sigma` for each moving leaf."""
+    return [sigma] * len(layout.slots) if _is_number(sigma) else layout.entries("sigma", sigma)
+
+
 def radii(sigma: Any, layout: Layout) -> Blocks:
     """The user's `sigma` as blocks."""
-    entries = [sigma] * len(layout.slots) if _is_number(sigma) else layout.entries("sigma", sigma)
+    entries = leaf_sigmas(sigma, layout)
     info = np.finfo(layout.dtype)
     for slot, entry in zip(layout.slots, entries, strict=True):
         if entry is None:

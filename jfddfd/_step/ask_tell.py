@@ -1,7 +1,7 @@
 """The step in two halves, for callers who evaluate the objective themselves."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -12,9 +12,9 @@ from jax import Array
 
 from jfddfd import _checks
 from jfddfd._compile import Compiled
-from jfddfd._objective.calling import as_numbers
-from jfddfd._space.leaves import Skeleton, as_floats, is_inexact, is_number_list, split, with_arrays, zeros_like
-from jfddfd._step.chain import find_ours, replace_ours, survey, update_chain, visit
+from jfddfd._objective.calling import as_numbers, in_order
+from jfddfd._space.leaves import Skeleton, as_floats, as_params, is_inexact, is_number_list, split, zeros_like
+from jfddfd._step.chain import cast_like, find_ours, replace_ours, survey, update_chain, visit, with_integers_of
 from jfddfd._step.optimizer import Optimizer
 from jfddfd._step.proposal import Proposal
 from jfddfd._step.state import FDDFDState, WithBest
@@ -43,7 +43,7 @@ def ask(opt: optax.GradientTransformation, state: Any, params: Any, **extra_args
         >>> x.round(3).tolist()
         [1.0, 1.0, 1.0]
     """
-    tree = _read(params)
+    tree = _read(opt, state, params, extra_args)
     points = split(tree)[0].fill(_call(_ask, opt, state, tree, extra_args))
     return jnp.moveaxis(jnp.asarray(points), -1, 0) if is_number_list(params) else points
 
@@ -63,14 +63,17 @@ def tell(
         opt: As passed to `ask`.
         state: As passed to `ask`.
         params: As passed to `ask`.
-        values: The objective at each candidate, in order. NaN or a masked value marks a failed evaluation.
+        values: The objective at each candidate, in order; a pandas Series is read by its index.
+            NaN or a masked value marks a failed evaluation.
             Their differences are taken in float64 if they come in float64, whatever JAX's setting.
-        violations: The constraints at each candidate: one number or one row for each, feasible where all are <= 0.
-            Give each constraint a column of its own, with its sign, rather than their sum or positive part.
+        violations: The constraints at each candidate: one number or one row for each, or a dict of those,
+            feasible where all are <= 0. Give each constraint a column of its own, with its sign, rather than
+            their sum or positive part.
         **extra_args: For the other transformations of a chain.
     """
-    values, tree = _numbers("values", values), _read(params)
-    violations = None if violations is None else _numbers("violations", violations)
+    tree = _read(opt, state, params, extra_args)
+    values = _numbers("values", values)
+    violations = None if violations is None else _columns(violations)
     precise: contextlib.AbstractContextManager[Any] = contextlib.nullcontext()
     skeleton, data = split((tree, extra_args))
     if values.dtype.itemsize == 8 and not jax.config.read("jax_enable_x64") and not _checks.is_traced((state, data)):
@@ -80,33 +83,46 @@ def tell(
     with precise:
         data, state = _call(_tell, opt, state, *skeleton.fill(data), values, violations)
     tree = split(tree)[0].fill(data)
-    return jax.tree.map(lambda leaf: leaf.item(), tree) if is_number_list(params) and not _checks.is_traced(
-        tree
-    ) else tree, state
+    if is_number_list(params) and not _checks.is_traced(tree):
+        tree = jax.tree.map(lambda leaf: leaf.item(), tree)
+    return tree, state
 
 
-def _read(params: Any) -> Any:
-    return as_floats(params) if is_number_list(params) else with_arrays(params)
+def _read(opt: Any, state: Any, params: Any, extra_args: Any) -> Any:
+    if (count := len(find_ours(state))) != 1:
+        raise ValueError(f"`state` must come from opt.init and hold exactly one jfddfd optimizer, but holds {count}.")
+    if is_number_list(params):
+        return as_floats(params)
+    return with_integers_of(opt, as_params(params), state, extra_args)
+
+
+def _columns(violations: Any) -> Any:
+    if not isinstance(violations, Mapping):
+        return _numbers("violations", violations)
+    parts = [_columns(part) for part in violations.values()]
+    if len({part.shape[:1] for part in parts}) != 1 or not parts[0].ndim:
+        raise ValueError(f"`violations` must have a row for each candidate, got shapes {list(map(np.shape, parts))}.")
+    return _checks.library(parts).hstack([part.reshape(len(part), -1) for part in parts])
 
 
 def _numbers(name: str, given: Any) -> Any:
-    numbers = jnp.asarray(given) if _checks.is_traced(given) else as_numbers(given)
+    numbers = jnp.asarray(given) if _checks.is_traced(given) else as_numbers(in_order(name, given))
     if numbers.dtype.kind in "OUSc":
         raise TypeError(f"`{name}` must be real numbers, with NaN for a failed evaluation, got dtype {numbers.dtype}.")
     return numbers
 
 
 def _with_usual_dtype(leaf: Any) -> Any:
-    return leaf if isinstance(leaf, jax.Array) else np.asarray(leaf, jnp.result_type(leaf))
+    if not isinstance(leaf, jax.Array):
+        return np.asarray(leaf, jnp.result_type(leaf))
+    return leaf.astype(leaf.dtype) if getattr(leaf, "weak_type", False) else leaf
 
 
 def _call(half: Callable[..., Any], opt: Any, state: Any, params: Any, extra_args: Any, *more: Any) -> Any:
     """Compiled, and found again by what the chain does now."""
-    if (count := len(find_ours(state))) != 1:
-        raise ValueError(f"`state` must come from opt.init and hold exactly one jfddfd optimizer, but holds {count}.")
     skeleton, data = split((params, extra_args))
-    _, key = survey(lambda state, data: (opt, state, *skeleton.fill(data)), state, data)
-    with Compiled(key, (opt, skeleton)) as compiled:
+    (found,), chain = survey(lambda state, data: (opt, state, *skeleton.fill(data)), state, data)
+    with Compiled((chain.key, skeleton.form, found.optimizer.chunks), (opt, skeleton)) as compiled:
         return compiled(half, state, data, *more)
 
 
@@ -138,4 +154,4 @@ def _tell(source: Source, state: Any, data: list[Any], values: Array, violations
     params, extra_args = source[1].fill(data)
     updates, new_state, _ = update_chain(source[0], zeros_like(params), state, params, take, extra_args)
     params = jax.tree.map(lambda leaf, by: optax.apply_updates(leaf, by) if is_inexact(leaf) else leaf, params, updates)
-    return split(params)[1], optax.tree.cast_like(new_state, replace_ours(state, find_ours(new_state)))
+    return split(params)[1], cast_like(new_state, replace_ours(state, find_ours(new_state)))

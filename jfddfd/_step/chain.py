@@ -6,16 +6,19 @@ and the optimizer that gets it lets the caller take the step.
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import optax
 
 from jfddfd import _checks
-from jfddfd._objective.fingerprint import fingerprint
+from jfddfd._objective import identity
+from jfddfd._objective.identity import Identity
+from jfddfd._objective.tracing import trace
 from jfddfd._space.layout import Layout
-from jfddfd._space.leaves import is_number, with_arrays
+from jfddfd._space.leaves import holds_integers, is_inexact, is_number, split, with_arrays, with_moving_integers
 from jfddfd._step.optimizer import Optimizer
 from jfddfd._step.state import FDDFDState
 
@@ -51,6 +54,15 @@ def replace_ours(tree: Any, replacements: list[Any]) -> Any:
     return jax.tree.map(lambda node: next(remaining) if _is_ours(node) else node, tree, is_leaf=_is_ours)
 
 
+def cast_like(new: Any, old: Any) -> Any:
+    """A chain's state in its old dtypes, except where it was made for an integer leaf that has become a float."""
+
+    def cast(leaf: Any, like: Any) -> Any:
+        return leaf if is_inexact(leaf) and not is_inexact(like) else optax.tree.cast_like(leaf, like)
+
+    return jax.tree.map(cast, new, old)
+
+
 def update_chain(
     opt: Any, updates: Any, state: Any, params: Any, step: Step, extra_args: Mapping[str, Any], kept: Any = None
 ) -> tuple[Any, Any, list[Any]]:
@@ -66,15 +78,27 @@ def visit(opt: Any, state: Any, params: Any, extra_args: Mapping[str, Any], look
     """`look(optimizer, state, params)` for each of ours, during an update in which none of them steps."""
     seen = {}
 
-    def like(params: Any) -> Any:  # As good as zeros here, and nothing to trace.
-        return jax.tree.map(lambda leaf: leaf if is_number(leaf) else None, params)
-
     def idle(index: int, optimizer: Optimizer, state: FDDFDState, params: Any, kept: None) -> Any:
         seen[index] = look(optimizer, state, params)
-        return like(params), state, kept
+        return _like_updates(params), state, kept
 
-    update_chain(opt, like(params), state, params, idle, extra_args)
+    update_chain(opt, _like_updates(params), state, params, idle, extra_args)
     return [seen[index] for index in sorted(seen)]
+
+
+def with_integers_of(opt: Any, params: Any, state: Any = None, extra_args: Mapping[str, Any] | None = None) -> Any:
+    """`params` with a float for each integer leaf that the `integrality` of one of our optimizers names."""
+    if not holds_integers(params):
+        return params
+    optimizers: list[Optimizer] = []
+
+    def look() -> None:
+        own_state = opt.init(params) if state is None else state
+        optimizers.extend(visit(opt, own_state, params, extra_args or {}, lambda optimizer, *_: optimizer))
+
+    with _checks.silent():
+        jax.eval_shape(look)
+    return functools.reduce(with_moving_integers, [each.integrality for each in optimizers], params)
 
 
 class Found(NamedTuple):
@@ -84,29 +108,52 @@ class Found(NamedTuple):
     layout: Layout
 
 
-def survey(build: Callable[..., tuple[Any, Any, Any, Any]], *arguments: Any) -> tuple[list[Found], Hashable]:
-    """Our optimizers in a chain, and a fingerprint of all that the chain does as it is now.
+def survey(build: Callable[..., tuple[Any, Any, Any, Any]], *arguments: Any) -> tuple[list[Found], Identity]:
+    """Our optimizers in a chain, and the identity of all that the chain does as it is now.
 
-    `build` makes the chain, its state, the parameters and the extra arguments from `arguments`. Our own steps are
-    left out of the trace, which is why it is quick.
+    `build` makes the chain, its state, the parameters and the extra arguments from `arguments`. In the trace, one
+    opaque operation on all that it depends on stands in for each of our steps, which is why it is quick.
     """
-    seen: list[Any] = []
+    found: dict[int, Found] = {}
+    settings: dict[int, bytes | None] = {}
 
-    def look(optimizer: Optimizer, state: FDDFDState, params: Any) -> tuple[Found, Any]:
-        layout = Layout.of(params, optimizer.mask)
-        return Found(optimizer, layout), (layout, _settings(optimizer, state.count))
+    def stand_in(index: int, optimizer: Optimizer, state: FDDFDState, params: Any, kept: None) -> Any:
+        found[index] = Found(optimizer, Layout.of(params, optimizer.mask))
+        settings[index], traced = _settings(*found[index], state.count)
+        updates, state, _ = _opaque((_like_updates(params), state, traced))
+        return updates, state, kept
+
+    def update(_: Any, *arguments: Any) -> Any:
+        opt, first_state, params, extra_args = build(*arguments)
+        # Nothing may be worked out from the first state, since later ones differ.
+        updates, state = _opaque((_like_updates(params), first_state))
+        return jax.tree.leaves(update_chain(opt, updates, state, params, stand_in, extra_args)[:2])
 
     with _checks.silent():
-        jaxpr = jax.make_jaxpr(lambda *arguments: seen.extend(visit(*build(*arguments), look)))(*arguments)
-    return [found for found, _ in seen], fingerprint((jaxpr, [settings for _, settings in seen]))
+        chain = trace(update, arguments)
+    order = sorted(found)
+    digest = identity.digest(chain.code.identity.digest, *jax.tree.leaves(chain), *map(settings.get, order))
+    return [found[index] for index in order], chain.code.identity._replace(digest=digest)
 
 
-def _settings(optimizer: Optimizer, count: Any) -> Any:
-    """The settings that are known now. The traced ones, and what schedules compute, go into the trace instead."""
+def _like_updates(params: Any) -> Any:
+    """As good as zeros where their values do not matter, and nothing to trace."""
+    return jax.tree.map(lambda leaf: leaf if is_number(leaf) else None, params)
+
+
+def _opaque(tree: Any) -> Any:
+    """Equal to `tree`, but JAX no longer knows that."""
+    skeleton, data = split(tree, is_number)
+    return skeleton.fill(jax.lax.optimization_barrier(list(map(jnp.asarray, data))))
+
+
+def _settings(optimizer: Optimizer, layout: Layout, count: Any) -> tuple[bytes | None, list[Any]]:
+    """A digest of the settings that are known now, and the others: those that are traced, or that schedules compute."""
     bounds = optimizer.bounds
     bounds = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
     given = with_arrays((optimizer.method.args, optimizer.sigma, optimizer.key, bounds, optimizer.integrality))
-    leaves, treedef = jax.tree.flatten(jax.tree.map(lambda leaf: leaf(count) if callable(leaf) else leaf, given))
-    jax.lax.optimization_barrier([leaf for leaf in leaves if _checks.is_traced(leaf)])
-    known = [None if _checks.is_traced(leaf) else leaf for leaf in leaves]
-    return optimizer.method.func, optimizer.chunks, optimizer.ascent, treedef, known
+    given = jax.tree.map(lambda leaf: leaf(count) if callable(leaf) else leaf, given)
+    known: list[Any] = [optimizer.method.func.__qualname__, optimizer.ascent, layout.describe()]
+    for path, leaf in jax.tree.leaves_with_path(given):
+        known += [jax.tree_util.keystr(path), "traced" if _checks.is_traced(leaf) else leaf]
+    return identity.digest(*known), list(filter(_checks.is_traced, jax.tree.leaves(given)))

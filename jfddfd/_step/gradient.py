@@ -6,13 +6,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from jfddfd import _checks
 from jfddfd._directions.samplers import MIRRORED, SAMPLERS
 from jfddfd._methods.status import Status
 from jfddfd._objective import calling
+from jfddfd._space import resolution
+from jfddfd._space.layout import Layout
 from jfddfd._space.leaves import is_array
+from jfddfd._space.space import leaf_sigmas
 from jfddfd._step import models
 from jfddfd._step.optimizers import scale_by_fd_dfd
 
@@ -44,6 +48,7 @@ def value_and_grad(
         has_aux: Whether it returns `(value, aux)`.
         key: Chooses the directions. Pass a new one at each step, or the parameters move along the same few for ever.
         sigma: The radius of the smoothing, a standard deviation: a number or a pytree like the parameters.
+            Where the parameters' dtype cannot hold so small a shift, their spacing is used.
 
     Examples:
         >>> import jax, jax.numpy as jnp, jfddfd
@@ -67,7 +72,8 @@ def value_and_grad(
     # A mirrored pair is its own baseline.
     baseline = "min" if sampler in MIRRORED else "center"
     options: dict[str, Any] = {"key": key, "rank": rank, "mask": mask, "batch_size": batch_size, "mesh": mesh}
-    estimator = scale_by_fd_dfd(sigma, 1.0, num_samples, sampler=sampler, baseline=baseline, normalize=False, **options)
+    options |= {"decay": 1.0, "num_samples": num_samples, "sampler": sampler, "baseline": baseline, "normalize": False}
+    scale_by_fd_dfd(sigma, **options)  # Bad arguments are refused here, and not at the first call.
 
     @functools.wraps(fun, updated=())
     def estimate(*args: Any, **kwargs: Any) -> tuple[Any, Any]:
@@ -85,7 +91,8 @@ def value_and_grad(
             return calling.without_aux(returned) if has_aux else returned
 
         chosen = tuple(models.parameters(args[place]) for place in places)
-        grads = _gradient(estimator, value_at, chosen if several else chosen[0])
+        params = chosen if several else chosen[0]
+        grads = _gradient(scale_by_fd_dfd(_resolved(sigma, params, mask), **options), value_at, params)
         # Last, because it may change a model's state, from which the samples too must start.
         return fun(*args, **kwargs), grads
 
@@ -112,6 +119,20 @@ def grad(
     return estimate
 
 
+def _resolved(sigma: Any, params: Any, mask: Any) -> Any:
+    """`sigma`, but no less than the spacing of the parameters. A smaller shift would be rounded away."""
+    layout = Layout.of(params, mask)
+    leaves, radii = layout.select(params), leaf_sigmas(sigma, layout)
+    if any(radius is None for radius in radii):
+        return sigma
+    resolution.warn_of_lost_shifts(layout, leaves, radii, "the spacing is used instead")
+    spacings = list(map(resolution.spacing, layout.slots, leaves))
+    if not _checks.is_traced((spacings, radii)) and all(map(np.all, map(np.less_equal, spacings, radii))):
+        return sigma
+    finite = (jnp.nan_to_num(spacing, posinf=0) for spacing in spacings)
+    return layout.place(list(map(jnp.maximum, radii, finite)))
+
+
 def _gradient(estimator: Any, value_at: Callable[[Any], Any], params: Any) -> Any:
     first = estimator.init(params)
     grads, state = estimator.update(None, first, params, value_fn=value_at)
@@ -120,6 +141,7 @@ def _gradient(estimator: Any, value_at: Callable[[Any], Any], params: Any) -> An
 
     def marked(leaf: Any) -> Any:
         is_float = is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact)
-        return jnp.where(failed, jnp.nan, leaf) if is_float else leaf
+        # The gradient of a real function of complex numbers is, for JAX, the conjugate of the way uphill.
+        return jnp.where(failed, jnp.nan, jnp.conj(leaf)) if is_float else leaf
 
     return jax.tree.map(marked, grads)

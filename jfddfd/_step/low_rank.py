@@ -8,12 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import jaxpr_as_fun
 
 from jfddfd._directions.low_rank.factors import all_formed, is_factors
 from jfddfd._directions.low_rank.interpreter import call_shifted
 from jfddfd._directions.low_rank.shifted import report
-from jfddfd._objective.inspection import largest_varying
+from jfddfd._objective.tracing import trace
 from jfddfd._space import blocks
 from jfddfd._space.blocks import Blocks
 
@@ -25,11 +24,11 @@ def evaluate(proposal: "Proposal", objective: Callable[[Any], Array]) -> Array:
     """A row for each sample. Only the trace of one tells what it forms, and so how many fit in memory."""
     setup = proposal.setup
     like = jax.eval_shape(lambda: jax.tree.map(lambda each: each[0], _points(proposal, np.zeros(1, np.int32))))
-    traced = jax.make_jaxpr(lambda point: call_shifted(objective, _tree(proposal, point)))(like)
-    numbers = max(blocks.size(like), largest_varying(traced.jaxpr, [True] * len(traced.in_avals)))
+    traced = trace(lambda _, point: call_shifted(objective, _tree(proposal, point)), [like])
+    numbers = max(blocks.size(like), traced.numbers_per_sample)
 
     def chunk(indices: Any) -> Array:
-        return jax.vmap(jaxpr_as_fun(traced))(*jax.tree.leaves(_points(proposal, indices)))[0]
+        return jax.vmap(traced)(_points(proposal, indices))
 
     return setup.chunks.fitting(setup.num_evals, numbers).map(chunk, setup.num_evals)
 

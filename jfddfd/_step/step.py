@@ -63,8 +63,15 @@ def learn(proposal: Proposal, rows: Array, goal: Goal, best: Sighting | None) ->
     merits = rows[:, 0] if rows.shape[1] == 1 else merit(rows, method.stencil)
     values, samples = summarize(merits[:own], space.layout.dtype), sighted(rows)
     least = _least(proposal, samples, values)
-    idle, varied = jnp.where(values.flat, optax.safe_increment(state.idle), 0), state.varied | ~values.flat
-    best = None if best is None or method.follow is None else better(least, best)
+    best = least if best is None else better(least, best)
+    varied, is_solved = state.varied | ~values.flat, False
+    if samples.violation is not None:
+        # While the objective has never varied, every feasible point is a solution, and the merit has nothing to add.
+        varied = state.varied | ~summarize(rows[:own, 0], space.layout.dtype).flat
+        is_solved = ~varied & (best.violation <= 0) & (best.value < jnp.inf)
+        values = summarize(jnp.where(is_solved, best.value, merits[:own]), space.layout.dtype)
+    idle = jnp.where(values.flat, optax.safe_increment(state.idle), 0)
+    best = None if method.follow is None else best
     seed = proposal.stream.seed(Use.METHOD)
     evidence = Evidence(
         proposal.directions,
@@ -84,7 +91,8 @@ def learn(proposal: Proposal, rows: Array, goal: Goal, best: Sighting | None) ->
 
     move = method.step(state.memory, evidence)
     shift = blocks.times(proposal.unit, move.displacement)
-    (status, overflowed), memory = _status(proposal, move, shift, values, varied, goal), move.memory
+    informed = varied if samples.violation is None else varied | (values.any_finite & ~is_solved)
+    (status, overflowed), memory = _status(proposal, move, shift, values, informed, goal), move.memory
     shift = jax.tree.map(lambda block: jnp.where(overflowed, 0, block), shift)
     update, reflected = _folded_back(proposal, shift)
     if space.integers:
@@ -93,6 +101,7 @@ def learn(proposal: Proposal, rows: Array, goal: Goal, best: Sighting | None) ->
         memory, jump, point, status = method.follow(memory, evidence, status)
         update = blocks.where(jump, jax.tree.map(jnp.subtract, space.clip(point), proposal.x), update)
         idle = jnp.where(jump, 0, idle)
+    status = jnp.where(is_solved & (status == int(Status.FLAT)), int(Status.CONVERGED), status)
 
     count = optax.safe_increment(state.count)
     least_value = jnp.where(values.any_finite, values.least, state.least_value)
@@ -118,6 +127,9 @@ def _status(
     """The status, and whether the shift overflows."""
     info, radius = jnp.finfo(values.least.dtype), proposal.setup.method.radius(move.memory)
     tol, precision = (jnp.asarray(each).astype(radius.dtype) for each in (goal.tol, goal.precision))
+    # A start at 0 tells no unit, so the iterate does. If that ends at 0 too, any very small one serves.
+    (extent,) = blocks.maxima(jax.tree.map(jnp.abs, proposal.position))
+    unit = jnp.where(goal.unit > 0, goal.unit, jnp.maximum(extent, float(info.eps) ** 2))
 
     def flags(position: Array, sigma: Array, shift: Array) -> Any:
         size, moved = jnp.abs(position), position + shift
@@ -125,7 +137,7 @@ def _status(
             # The least entry decides, and a sum is finite only if every term is. Flags reduce far more slowly.
             size, moved = jnp.min(size), jnp.sum(moved * 2.0**-40)
         resolved = sigma * radius > float(info.eps) / 4 * size + float(info.tiny)
-        return resolved, sigma * radius > precision * jnp.maximum(size, 1), ~jnp.isfinite(moved)
+        return resolved, sigma * radius > precision * jnp.maximum(size, unit), ~jnp.isfinite(moved)
 
     by_block = map(flags, *map(jax.tree.leaves, (proposal.position, proposal.sigma, shift)))
     resolved, wide, overflowed = blocks.maxima(*zip(*by_block, strict=True))

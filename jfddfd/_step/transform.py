@@ -15,12 +15,13 @@ from jfddfd._directions import random
 from jfddfd._directions.chunks import Chunks
 from jfddfd._methods.method import Method
 from jfddfd._methods.values import Sighting, better
-from jfddfd._objective import calling, inspection, narrowing
+from jfddfd._objective import calling, narrowing
 from jfddfd._objective.tracing import trace
 from jfddfd._space import bounds as reading
+from jfddfd._space import leaves, resolution
 from jfddfd._space.layout import MOST_JOINED, Layout
-from jfddfd._space.leaves import as_floats, is_number_list, warn_of_integers, with_arrays, zeros_like
-from jfddfd._space.space import Space, radii
+from jfddfd._space.leaves import with_arrays, zeros_like
+from jfddfd._space.space import Space, leaf_sigmas, radii
 from jfddfd._step import upgrade
 from jfddfd._step.chain import Delegated
 from jfddfd._step.optimizer import Optimizer, Setup
@@ -76,8 +77,11 @@ def _init(optimizer: Optimizer, params: Any) -> FDDFDState:
     if not jax.tree.leaves(params):
         # optax.tree_map_params calls init on a placeholder without leaves, which no mask or bound matches.
         return _first_state(optimizer, Space(Layout.of(params)), params)
-    params = as_floats(params) if is_number_list(params) else with_arrays(params)
-    warn_of_integers("params", params, optimizer.mask)
+    for name in ("sigma", "bounds", "integrality"):
+        leaves.check_labels(name, getattr(optimizer, name), params)
+    params = leaves.as_floats(params) if leaves.is_number_list(params) else leaves.as_params(params)
+    params = leaves.with_moving_integers(params, optimizer.integrality)
+    leaves.warn_of_integers("params", params, optimizer.mask)
     layout = Layout.of(params, optimizer.mask)
     paired = optimizer.bounds is not None and reading.are_pairs(optimizer.bounds, params, layout)
     space = optimizer.space(params, paired)
@@ -87,14 +91,16 @@ def _init(optimizer: Optimizer, params: Any) -> FDDFDState:
         reading.check_inside("params", layout.select(params), box, layout)
     if layout.size:
         jax.eval_shape(lambda: radii(optimizer.setup(space).sigma_at(0), layout))
+        sigmas = leaf_sigmas(optimizer.setup(space).sigma_at(0), layout)
+        resolution.warn_of_lost_digits(layout, layout.select(params), sigmas, space.whole_entries)
     state = _sharded(_first_state(optimizer, space, params), layout.select(params))
     return PairedState(*state) if paired else state
 
 
-def _sharded(state: FDDFDState, leaves: list[Any]) -> FDDFDState:
+def _sharded(state: FDDFDState, moving: list[Any]) -> FDDFDState:
     """Each block of the state is sharded like a large leaf of its shape."""
-    large = {leaf.shape: leaf for leaf in leaves if isinstance(leaf, jax.Array) and leaf.size > MOST_JOINED}
-    explicit = _meshes.explicit_mesh(leaves)
+    large = {leaf.shape: leaf for leaf in moving if isinstance(leaf, jax.Array) and leaf.size > MOST_JOINED}
+    explicit = _meshes.explicit_mesh(moving)
 
     def placed(block: Array) -> Array:
         like = large.get(block.shape)
@@ -146,10 +152,11 @@ def _update(
     optimizer: Optimizer, value_fn: Callable[..., Any], state: Any, params: Any, named: dict[str, Any]
 ) -> tuple[Any, FDDFDState]:
     layout, needs_key = Layout.of(params, optimizer.mask), "key" not in named and calling.takes_key(value_fn)
+    _check_updatable(optimizer, layout, params)
 
-    def direct(_: Any, leaves: list[Array], key: Array) -> Array:
+    def direct(_: Any, moving: list[Array], key: Array) -> Array:
         keys = calling.key_argument(key, needs_key)
-        return calling.as_value(value_fn(layout.place(leaves, params), **named, **keys))[None]
+        return calling.as_value(value_fn(layout.place(moving, params), **named, **keys))[None]
 
     moving = _meshes.varying(list(map(jnp.asarray, layout.select(params))), _meshes.varying_axes(state))
     with calling.advice_if_untraceable():
@@ -163,9 +170,8 @@ def _update(
                 raise
             objective, numbers = jax.tree_util.Partial(direct, None), layout.size
         else:
-            inspection.check_indices(objective)
             narrowing.check_captured(value_fn, named, objective.data)
-            numbers = max(layout.size, inspection.numbers_per_sample(objective))
+            numbers = max(layout.size, objective.numbers_per_sample)
 
         explicit = _meshes.explicit_mesh((objective, state, params))
         with _meshes.automatic_axes((objective, state, params)) as (objective, own_state, own_params):
@@ -181,3 +187,17 @@ def _update(
         return updates, own_state
     updates = jax.tree.map(lambda param, update: _meshes.with_explicit_axes(update, explicit, param), params, updates)
     return updates, jax.tree.map(lambda old, new: _meshes.with_explicit_axes(new, explicit, old), state, own_state)
+
+
+def _check_updatable(optimizer: Optimizer, layout: Layout, params: Any) -> None:
+    """What `optax.apply_updates` would spoil."""
+    if Layout.of(leaves.with_moving_integers(params, optimizer.integrality), optimizer.mask).size > layout.size:
+        raise TypeError(
+            "`params` holds an integer that `integrality` names, and optax.apply_updates would round every step of it "
+            "away. Write it as a float, such as 3.0: the objective still sees whole numbers."
+        )
+    if layout.shared:
+        _checks.warn(
+            "`params` holds a layer under two names, and optax.apply_updates would make two layers of it. "
+            "Optimize the state that nnx.split gives, and merge it in `value_fn`."
+        )

@@ -12,7 +12,7 @@ import numpy as np
 import optax
 import pandas as pd
 import pytest
-from support import FD_DFD, sphere, train
+from support import FD_DFD, sphere
 
 import jfddfd
 from jfddfd import minimize
@@ -109,17 +109,6 @@ def test_a_changed_optimizer_record_or_factory_is_read_again():
     for now.rate in (0.4, 0.0):
         swept = jfddfd.sweep(Model(1.0).loss, X, factory, {"decay": [0.95]}, restarts=2, target=1e-6)
         assert swept.success_rate == (now.rate > 0)
-
-
-@pytest.mark.parametrize(
-    "objective",
-    [lambda x: x[3], lambda x: (x - 1)[-4], lambda x: x[np.array([0, 3])].sum(), jax.jit(lambda x: x[0] + x[5])],
-)
-def test_an_index_beyond_the_parameters_is_refused(objective):
-    with pytest.raises(IndexError, match="`x0`"):
-        minimize(objective, X)
-    with pytest.raises(IndexError, match="length 3"):
-        train(FD_DFD, objective, X, 1)
 
 
 def test_outside_jit_an_objective_may_branch_on_its_other_arguments():

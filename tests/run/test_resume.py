@@ -28,7 +28,9 @@ def test_a_state_goes_on_in_the_problem_as_it_is_now(fun, optimizer, steps):
         np.testing.assert_allclose(result.x, answer, atol=2e-3)
         assert result.fun == pytest.approx(float(shifted(result.x, {**run, **change}["args"][0])), abs=1e-5)
         assert result.success
-    assert minimize(**run, state=minimize(**run).state).nit == minimize(**run).nit
+    finished = minimize(**run)
+    # Nothing proves that a host objective is unchanged, so a new search follows.
+    assert (minimize(**run, state=finished.state).nit == finished.nit) == (fun is shifted)
 
 
 def test_wider_bounds_reopen_a_finished_run_and_a_met_target_is_judged_again():

@@ -60,8 +60,10 @@ def _scan(run: Run, eqn: JaxprEqn, *operands: Any) -> list[Any] | None:
     return [*last, *outputs]
 
 
-def _while(run: Run, eqn: JaxprEqn, *operands: Any) -> list[Any]:
+def _while(run: Run, eqn: JaxprEqn, *operands: Any) -> list[Any] | None:
     params = eqn.params
+    if params["cond_jaxpr"].out_avals[0].shape:  # Under the objective's own vmap, each row has its own condition.
+        return None
     middle, end = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
     return lax.while_loop(
         lambda carry: run(params["cond_jaxpr"], [*operands[:middle], *carry])[0],

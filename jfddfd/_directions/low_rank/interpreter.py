@@ -1,5 +1,6 @@
 """Walking a function's jaxpr, and keeping weights unformed for as long as its operations allow."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -23,8 +24,16 @@ def call_shifted(fun: Callable[[Any], Any], tree: Any) -> Any:
                 weights[place] = weight
             else:
                 leaves[place] = weight.formed()
-    if not weights:
-        return fun(jax.tree.unflatten(structure, leaves))
+    if weights:
+        try:
+            return _interpreted(fun, structure, leaves, weights)
+        except Exception as error:  # A fault of `fun` itself shows again below.
+            for place, weight in weights.items():
+                leaves[place] = fall_back(weight, type(error).__name__)
+    return fun(jax.tree.unflatten(structure, leaves))
+
+
+def _interpreted(fun: Callable[[Any], Any], structure: Any, leaves: list[Any], weights: dict[int, Factored]) -> Any:
     returned: list[Any] = []
 
     def traced(bases: dict[int, Any]) -> dict[int, Any]:
@@ -56,7 +65,11 @@ def _run(program: Any, inputs: Any, consts: Any = ()) -> list[Any]:
 
 
 def _results(eqn: core.JaxprEqn, operands: list[Any]) -> list[Any]:
-    results = _by_rule(eqn, operands) if any(map(is_unformed, operands)) else None
+    results = None
+    if any(map(is_unformed, operands)):
+        # Whatever a rule cannot follow, the operation itself can, on formed weights.
+        with contextlib.suppress(Exception):
+            results = _by_rule(eqn, operands)
     if results is None:
         results = views.bind(eqn, *(fall_back(operand, eqn.primitive.name) for operand in operands))
     return _listed(results)

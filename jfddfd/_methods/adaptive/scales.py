@@ -23,25 +23,35 @@ SIGMA_PER_WIDTH = 0.25
 _CHANCE = 300.0
 # A guess of a parameter or of `sigma` may be wrong by this factor.
 MISTAKE = 100.0
+# Around a start of 0, which has no digits to lose, only a box as wide as this stands for none.
+_NO_BOUND = 1e15
 
 
 def first_sigma(x0: Any, limits: Limits, layout: Layout) -> Any:
     """A tree like the moving leaves: from the bounds where they are finite, and otherwise from the start."""
     xp, entries = _checks.library((x0, limits)), []
     sizes = [xp.abs(xp.asarray(leaf)).astype(layout.dtype) for leaf in layout.select(x0)]
-    guesses = _guesses(sizes, xp) if layout.size <= MOST_FULL_DIM else [xp.maximum(size, 1) for size in sizes]
+    guesses = _guesses(sizes, xp) if layout.size <= MOST_FULL_DIM else _guesses_for_weights(sizes, xp)
     for slot, size, sigma in zip(layout.slots, sizes, guesses, strict=True):
         if slot.path in limits:
             lower, upper = (xp.asarray(side).astype(layout.dtype) for side in limits[slot.path])
             width = SIGMA_PER_WIDTH * upper - SIGMA_PER_WIDTH * lower
             # Bounds such as 1e20 stand for none, and as a scale they would leave the start no digits.
             widest = xp.maximum(size, 1) * np.finfo(layout.dtype).eps ** -0.5
+            widest = xp.where((size == 0) & (width < _NO_BOUND), width, widest)
             sigma = xp.where(xp.isfinite(width) & (width > 0), xp.minimum(width, widest), sigma)
         entries.append(sigma.astype(layout.dtype))
     # A network's many radii would cost memory and compilation, so one stands for all if it can.
     if xp is np and (layout.apart or len(entries) > 16) and all(np.all(entry == 1) for entry in entries):
         return np.ones((), layout.dtype)
     return layout.place(entries)
+
+
+def _guesses_for_weights(sizes: list[Any], xp: Any) -> list[Any]:
+    """Each coordinate's own size, but at least 1, unless all of them are far smaller."""
+    largest = xp.max(xp.asarray([xp.max(size, initial=0) for size in sizes]))
+    is_small = (largest < 1 / _CHANCE) & (largest > np.finfo(largest.dtype).tiny ** 0.5)
+    return [xp.maximum(size, xp.where(is_small, largest, 1)) for size in sizes]
 
 
 def _guesses(sizes: list[Any], xp: Any) -> list[Any]:

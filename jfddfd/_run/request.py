@@ -1,0 +1,104 @@
+"""The arguments of one call of `minimize`, checked once."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from jfddfd import _checks, _meshes
+from jfddfd._compile import is_concrete
+from jfddfd._directions import random
+from jfddfd._objective import calling, constraints
+from jfddfd._objective.host import HostObjective
+from jfddfd._run.result import RunState
+from jfddfd._space.leaves import with_arrays
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """The fields are the arguments of `minimize`."""
+
+    fun: Callable[..., Any]
+    x0: Any
+    args: tuple[Any, ...]
+    sigma: Any
+    optimizer: Any
+    restarts: int
+    starts: Any
+    bounds: Any
+    integrality: Any
+    constraints: Any
+    maximize: bool
+    has_aux: bool
+    max_evals: Any
+    max_steps: Any
+    target: Any
+    tol: Any
+    key: Any
+    noisy: Any
+    history: bool | int
+    record: Callable[[Any], Any] | None
+    progress: bool
+    callback: Callable[..., Any] | None
+    callback_every: int | None
+    time_limit: float | None
+    state: RunState | None
+    checkpoint: Any
+    checkpoint_every: float
+    mesh: Any
+    spread: str
+    batch_size: int | None
+    tile_size: int | None
+
+    @property
+    def is_host(self) -> bool:
+        return isinstance(self.fun, HostObjective)
+
+    @property
+    def numbers(self) -> tuple[Any, ...]:
+        """Those that may be traced, besides `args`."""
+        return self.x0, self.sigma, self.starts, self.bounds, self.target, self.tol, self.key, self.state
+
+    @property
+    def is_concrete(self) -> bool:
+        return is_concrete((self.args, self.numbers))
+
+
+def checked(request: Request) -> Request:
+    """With each argument in one form, as far as that needs no look at the parameters."""
+    _checks.function("fun", request.fun)
+    random.check_key(request.key)
+    _checks.choice("noisy", request.noisy, (None, True, False))
+    _checks.choice("maximize", request.maximize, (True, False))
+    _checks.choice("has_aux", request.has_aux, (True, False))
+    _checks.choice("spread", request.spread, ("restarts", "samples"))
+    if request.record is not None:
+        _checks.function("record", request.record)
+    if request.state is not None and not isinstance(request.state, RunState):
+        raise TypeError(f"`state` must be the `state` of an earlier result, got a {type(request.state).__name__}.")
+    if request.mesh is not None and request.is_host:
+        raise ValueError("`mesh` cannot spread a host objective. Use host_objective(fun, workers=...) instead.")
+    args = request.args if isinstance(request.args, tuple) else (request.args,)
+    takes_key = calling.takes_key(request.fun, num_positional=1 + len(args))
+    return dataclasses.replace(
+        request,
+        args=args,
+        sigma=with_arrays(request.sigma, like=request.x0),
+        restarts=_checks.count("restarts", request.restarts),
+        starts=with_arrays(request.starts, like=request.x0),
+        bounds=with_arrays(request.bounds, like=request.x0),
+        integrality=with_arrays(request.integrality, like=request.x0),
+        constraints=constraints.listed(request.constraints),
+        max_evals=_checks.optional_limit("max_evals", request.max_evals),
+        max_steps=_checks.optional_limit("max_steps", request.max_steps),
+        noisy=takes_key if request.noisy is None else bool(request.noisy),
+        history=_history(request.history, request.record),
+        mesh=_meshes.read(request.mesh),
+        batch_size=_checks.optional_count("batch_size", request.batch_size),
+        tile_size=_checks.optional_count("tile_size", request.tile_size),
+    )
+
+
+def _history(history: Any, record: Any) -> bool | int:
+    if _checks.is_flag(history):
+        return bool(history) or record is not None
+    return _checks.count("history", history, least=4)
