@@ -118,3 +118,7 @@ def radius(sigma: Any) -> None:
 def function(name: str, value: Any) -> None:
     if not callable(value):
         raise TypeError(f"`{name}` must be a function, got {value!r}.")
+
+
+def without_typed_key(leaf: Any) -> Any:
+    return jax.random.key_data(leaf) if is_typed_key(leaf) else leaf

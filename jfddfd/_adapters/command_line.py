@@ -1,6 +1,7 @@
 """Minimize the paper's function, or your own, with many restarts."""
 
 import argparse
+import contextlib
 import importlib.util
 import json
 import math
@@ -8,7 +9,7 @@ import pathlib
 import re
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -145,7 +146,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         started = time.perf_counter()
         budget = {"restarts": options.restarts, "max_evals": options.max_evals, "key": options.seed}
         shown: dict[str, Any] = {"history": bool(options.plot), "progress": sys.stderr.isatty()}
-        result = jax.block_until_ready(jfddfd.minimize(fun, x0, **budget, **shown, **given))
+        with _checking_indices():
+            result = jax.block_until_ready(jfddfd.minimize(fun, x0, **budget, **shown, **given))
     except IndexError as error:
         parser.error(f"--dim may be less than the function needs: {error}")
     except (TypeError, ValueError) as error:
@@ -160,6 +162,18 @@ def main(arguments: Sequence[str] | None = None) -> None:
         _print(report, given["target"] is not None)
     if options.plot:
         jfddfd.plot.convergence(result).figure.savefig(options.plot, dpi=150)
+
+
+@contextlib.contextmanager
+def _checking_indices() -> Iterator[None]:
+    """JAX would clamp x[2] in a vector of two, and so hide a wrong --dim."""
+    name = "jax_check_static_indices"
+    was = getattr(jax.config, name)
+    jax.config.update(name, True)
+    try:
+        yield
+    finally:
+        jax.config.update(name, was)
 
 
 def _is_ours(error: BaseException) -> bool:

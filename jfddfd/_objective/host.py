@@ -30,11 +30,11 @@ class HostObjective:
             return self.traced(x, args, kwargs, active=True)
         skeleton, leaves = split(with_arrays(x))
         points = [np.asarray(leaf)[None] for leaf in leaves]
-        return self.values(skeleton, points, args, jax.tree.map(_without_typed_key, kwargs))[0]
+        return self.values(skeleton, points, args, jax.tree.map(_checks.without_typed_key, kwargs))[0]
 
     def traced(self, x: Any, args: tuple[Any, ...], kwargs: dict[str, Any], active: Any) -> jax.Array:
         x_skeleton, point = split(x)
-        skeleton, shared = split(jax.tree.map(_without_typed_key, (args, kwargs)), _checks.is_traced)
+        skeleton, shared = split(jax.tree.map(_checks.without_typed_key, (args, kwargs)), _checks.is_traced)
         return on_host(_Call(self, x_skeleton, skeleton), point, shared, active, 1)[0]
 
     def values(
@@ -60,7 +60,7 @@ class HostObjective:
         """The second of what the function returns for one point."""
         skeleton, leaves = split(x)
         leaves = [widen(np.array(leaf)[None] if self._vectorized else np.array(leaf)) for leaf in leaves]
-        aux = self.__wrapped__(skeleton.fill(leaves), *args, **jax.tree.map(_without_typed_key, kwargs))[1]
+        aux = self.__wrapped__(skeleton.fill(leaves), *args, **jax.tree.map(_checks.without_typed_key, kwargs))[1]
         return jax.tree.map(lambda leaf: leaf[0] if self._vectorized and np.shape(leaf)[:1] == (1,) else leaf, aux)
 
     @contextlib.contextmanager
@@ -133,7 +133,3 @@ def _as_values(returned: Any, count: int) -> np.ndarray:
         wanted = "one real number" if count == 1 else f"one real number for each of the {count} points"
         raise TypeError(f"The objective must return {wanted}, got {calling.describe(returned)}.")
     return values.astype(np.float64).ravel()
-
-
-def _without_typed_key(leaf: Any) -> Any:
-    return jax.random.key_data(leaf) if _checks.is_typed_key(leaf) else leaf

@@ -21,6 +21,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jfddfd import _checks
 from jfddfd._run.result import RunState
 from jfddfd._step.upgrade import by_name
 
@@ -57,7 +58,7 @@ class Checkpoint:
     def save(self, run: RunState, parameters: list[str]) -> None:
         """`parameters` describes the leaves of x, which the run holds only as blocks."""
         older = self._serials()
-        leaves = {name: np.asarray(leaf) for name, leaf in by_name(run).items()}
+        leaves = {name: np.asarray(_checks.without_typed_key(leaf)) for name, leaf in by_name(run).items()}
         data = np.concatenate([np.ravel(leaf).view(np.uint8) for leaf in leaves.values()])
         state = [f"{name} {leaf.dtype}{list(leaf.shape)}" for name, leaf in leaves.items()]
         about = {"format_version": FORMAT_VERSION, "sha256": _digest(data), "parameters": parameters, "state": state}

@@ -13,19 +13,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfddfd._checks import is_traced
+from jfddfd._checks import is_traced, is_typed_key
 
 # A leaf with more entries than this is worth a kernel of its own.
 _MOST_PACKED = 3
 
 
 class _Place(NamedTuple):
-    """The array that holds a leaf, and its first column there, or None if it is the whole array."""
+    """The array that holds a leaf, and its first column there, or None if it is the whole array.
+
+    A typed key is held as its data, and `key_impl` names its generator.
+    """
 
     array: int
     column: int | None
     shape: tuple[int, ...]
     dtype: Any
+    key_impl: Any = None
 
 
 @jax.tree_util.register_dataclass
@@ -40,6 +44,8 @@ class Packed:
     def unpack(self) -> Any:
         def leaf(place: _Place) -> Any:
             array = self.arrays[place.array]
+            if place.key_impl is not None:
+                return jax.random.wrap_key_data(array, impl=place.key_impl)
             if place.column is None:
                 return array
             # Outside a trace NumPy slices at once, where JAX would compile each slice.
@@ -52,7 +58,7 @@ class Packed:
 
 def _storage(leaf: Array) -> Any:
     """The dtype of the array that a leaf joins, or None. Casts between these integers keep every bit."""
-    if not 0 < leaf.size <= _MOST_PACKED:
+    if is_typed_key(leaf) or not 0 < leaf.size <= _MOST_PACKED:
         return None
     if leaf.dtype in (np.bool_, np.int32, np.uint32):
         return np.dtype(np.int32)
@@ -76,7 +82,10 @@ def pack(tree: Any) -> Packed:
     places = []
     for leaf in leaves:
         dtype = _storage(leaf)
-        if dtype is None:
+        if is_typed_key(leaf):
+            places.append(_Place(len(groups) + len(whole), None, leaf.shape, None, jax.random.key_impl(leaf)))
+            whole.append(jax.random.key_data(leaf))
+        elif dtype is None:
             places.append(_Place(len(groups) + len(whole), None, leaf.shape, leaf.dtype))
             whole.append(leaf.astype(leaf.dtype))
         else:

@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from jfddfd import _checks
@@ -21,7 +20,7 @@ from jfddfd._space.blocks import Blocks
 from jfddfd._space.leaves import zeros_like
 from jfddfd._space.space import radii
 from jfddfd._step import step as stepping
-from jfddfd._step.chain import find_ours, replace_ours, update_chain
+from jfddfd._step.chain import cast_like, find_ours, replace_ours, update_chain
 from jfddfd._step.optimizer import Optimizer, Setup
 from jfddfd._step.proposal import Proposal
 from jfddfd._step.state import FDDFDState
@@ -120,7 +119,7 @@ def step(
         nit=run.nit + 1,
         nfev=run.nfev + program.evals_per_step,
         status=first_true((diverged, Status.DIVERGED), otherwise=status),
-        opt_state=optax.tree.cast_like(opt_state, run.opt_state),
+        opt_state=cast_like(opt_state, run.opt_state),
     )
 
 

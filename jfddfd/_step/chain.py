@@ -58,7 +58,8 @@ def cast_like(new: Any, old: Any) -> Any:
     """A chain's state in its old dtypes, except where it was made for an integer leaf that has become a float."""
 
     def cast(leaf: Any, like: Any) -> Any:
-        return leaf if is_inexact(leaf) and not is_inexact(like) else optax.tree.cast_like(leaf, like)
+        is_kept = _checks.is_typed_key(leaf) or (is_inexact(leaf) and not is_inexact(like))
+        return leaf if is_kept else optax.tree.cast_like(leaf, like)
 
     return jax.tree.map(cast, new, old)
 

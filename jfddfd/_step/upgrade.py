@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from jfddfd import _checks
 from jfddfd._space.layout import Layout
 from jfddfd._space.leaves import with_arrays
 from jfddfd._step.chain import find_ours, visit
@@ -90,6 +91,8 @@ def restored(fresh: Any, stored: dict[str, Any], layouts: list[Layout], outer: L
             name = re.sub(pattern, old_name, name)
         source, value = _find(name, stored, layout)
         unused.discard(source)
+        if value is not None and _checks.is_typed_key(leaf):
+            value = jax.random.wrap_key_data(_checks.without_typed_key(value), impl=jax.random.key_impl(leaf))
         if value is not None and np.shape(value) == leaf.shape:
             leaves.append(_as_dtype(name, value, leaf.dtype))
         elif may_lack and (value is None or name.endswith("reflected")):
@@ -116,6 +119,8 @@ def _find(name: str, stored: dict[str, Any], layout: Layout | None) -> tuple[str
 
 def _as_dtype(name: str, value: Any, dtype: Any) -> Any:
     value = value if isinstance(value, jax.Array) else np.asarray(value)
+    if _checks.is_typed_key(value):
+        return value
     if value.dtype != dtype and jnp.promote_types(value.dtype, dtype) != dtype and value.dtype.kind == "f":
         raise Mismatch(f"it has {value.dtype} for {name}, which {dtype} cannot hold")
     return value.astype(dtype)

@@ -99,6 +99,10 @@ def program(seed, depth, w):
     inner, other = (functools.partial(program, each, depth - 1) for each in rng.integers(2**31, size=2))
     custom = jax.custom_jvp(inner)
     custom.defjvp(lambda primals, tangents: jax.jvp(inner, primals, tangents))
+
+    def repeated(times):
+        return lax.while_loop(lambda c: c[0] < times, lambda c: (c[0] + 1, c[1] / 2 + inner(w)), (0, 0.0))[1]
+
     nestings = [
         lambda: jax.jit(inner)(w) + other(w),
         lambda: jax.checkpoint(inner)(w),
@@ -108,6 +112,10 @@ def program(seed, depth, w):
         lambda: lax.scan(lambda c, _: (c + 1, c * inner(w)), 1.0, length=2)[1].sum(),
         lambda: lax.while_loop(lambda c: c[0] < 1 + (other(w) > 0), lambda c: (c[0] + 1, c[1] + inner(w)), (0, 0.0))[1],
         lambda: lax.cond(inner(w) > 0, inner, other, w),
+        lambda: jax.vmap(repeated)(jnp.array([1, 2])).mean(),
+        lambda: jax.vmap(lambda sign: lax.cond(sign > 0, inner, other, w))(jnp.array([1, -1])).mean(),
+        lambda: jax.vmap(lambda index: inner(w[index]))(jnp.array([0, -1])).mean(),
+        lambda: lax.fori_loop(0, 2, lambda _, c: (c[0] + inner(c[1]), c[1] / 2), (0.0, w))[0],
     ]
     return pick(rng, nestings)()
 
