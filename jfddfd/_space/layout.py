@@ -227,7 +227,7 @@ class Layout:
 
 def _dtype(leaf: Any) -> np.dtype:
     """A weakly typed float32 stays float32, even where float64 is allowed."""
-    return jnp.result_type(getattr(leaf, "dtype", leaf))
+    return jax.dtypes.canonicalize_dtype(leaf.dtype) if hasattr(leaf, "dtype") else jnp.result_type(leaf)
 
 
 def _library(array: Any) -> Any:

@@ -80,7 +80,7 @@ def test_pairs_of_the_wrong_number_are_refused(shape):
 
 def test_bounds_that_the_dtype_merges_draw_a_warning():
     with pytest.warns(UserWarning, match="no room to move in float32"):
-        jfddfd.fd_dfd(bounds=(1.7e9, 1.7e9 + 50)).init(jnp.full(2, 1.7e9))
+        jfddfd.fd_dfd(sigma=1e3, bounds=(1.7e9, 1.7e9 + 50)).init(jnp.full(2, 1.7e9))
 
 
 @pytest.mark.parametrize(
