@@ -35,8 +35,6 @@ _LEAST_COMMON_DIM = 32
 _LENGTH_JITTER = 0.1
 # More rows than this would begin to repeat each other as windows of one cycle.
 _MOST_WINDOWS = 256
-# A TPU gathers in five kernels, so it picks one of at most this many rows with a mask.
-_MOST_MASKED = 32
 
 Rows = Callable[[Any], Blocks]
 
@@ -137,7 +135,7 @@ def draw(stencil: Stencil, stream: Stream, layout: Layout, chunks: Chunks) -> Di
         plain = _low_rank_rows(stencil, seed, layout)
         chunks = chunks.fitting(count, numbers_unpacked(jax.eval_shape(plain, np.zeros(1, np.int32))))
     elif not coupled and not layout.apart and dim <= MOST_JOINED and count <= _MOST_WINDOWS:
-        plain, factors = _window_rows(seed, count, layout, chunks.is_whole(stencil.num_evals))
+        plain, factors = _window_rows(seed, count, layout)
     else:
         plain = _normal_rows(seed, layout)
 
@@ -163,16 +161,7 @@ def stored(rows: Blocks) -> Rows:
             # Indices known now come in runs, and slices are cheaper than a gather.
             runs = np.split(indices, np.flatnonzero(np.diff(indices) != 1) + 1)
             return jnp.concatenate([matrix[run[0] : run[-1] + 1] for run in runs])
-        if len(indices) > 1 or len(matrix) > _MOST_MASKED:
-            return gathered(matrix, indices)
-        return jax.lax.platform_dependent(matrix, indices, tpu=masked, default=gathered)
-
-    def gathered(matrix: Array, indices: Array) -> Array:
         return matrix.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-    def masked(matrix: Array, index: Array) -> Array:
-        chosen = jax.lax.broadcasted_iota(index.dtype, matrix.shape, 0) == index[0]
-        return jnp.sum(jnp.where(chosen, matrix, 0), axis=0, dtype=matrix.dtype, keepdims=True)
 
     return lambda indices: jax.tree.map(lambda matrix: pick(matrix, indices), rows)
 
@@ -188,21 +177,14 @@ def _normal_rows(seed: random.Seed, layout: Layout) -> Rows:
     return rows
 
 
-def _window_rows(seed: random.Seed, count: int, layout: Layout, at_once: bool) -> tuple[Rows, Array]:
+def _window_rows(seed: random.Seed, count: int, layout: Layout) -> tuple[Rows, Array]:
     """The rows, and signs from one more window, without which neighbouring coordinates would be slightly correlated."""
     starts = stored(random.places(random.fold(seed, np.arange(count + 1, dtype=np.uint32))))
-    every = np.arange(count + 1, dtype=np.int32)
 
     def rows(indices: Any) -> Array:
         return random.windows(starts(indices), layout.size, layout.dtype)
 
-    if not at_once:
-        return rows, jnp.sign(rows(every[count:])[0])
-    # An accelerator computes them all in one kernel. A CPU would copy them again to part them.
-    first, last = jax.lax.platform_dependent(
-        cpu=lambda: [rows(every[:count]), rows(every[count:])], default=lambda: list(jnp.split(rows(every), [count]))
-    )
-    return stored(first), jnp.sign(last[0])
+    return rows, jnp.sign(rows(np.array([count], np.int32))[0])
 
 
 def _low_rank_rows(stencil: Stencil, seed: random.Seed, layout: Layout) -> Rows:

@@ -13,14 +13,15 @@ from jfddfd._directions.samplers import Stencil
 from jfddfd._space.space import Space
 
 
-def num_probes(space: Space, stencil: Stencil) -> int:
+def num_probes(num_integers: int, stencil: Stencil) -> int:
     """A pair for each integer, but no more than about a quarter of the samples."""
-    return 2 * min(len(space.integers), max(1, stencil.num_directions // 4))
+    return 2 * min(num_integers, max(1, stencil.num_directions // 4))
 
 
 def probes(space: Space, stencil: Stencil, x: Array, seed: random.Seed) -> Array:
     """In opposite pairs, one step along one or two integer coordinates."""
-    pairs, count = num_probes(space, stencil) // 2, len(space.integers)
+    count = len(space.integers)
+    pairs = num_probes(count, stencil) // 2
     first, second, side = random.uniform(seed, 3, pairs, 1)
     places = (np.cumsum(space.is_whole) - 1).astype(np.float32)[None]
     steps = (jnp.floor(count * first) == places).astype(x.dtype)

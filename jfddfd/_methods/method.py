@@ -1,21 +1,19 @@
-"""What a method supplies to the shared step, and what it is told.
+"""What a smoothing method supplies to the shared step, and what it is told.
 
 A method works on blocks. Its displacements and offsets are in units of the user's `sigma`, coordinate by coordinate.
 It never sees pytrees or non-finite values, and the step keeps it within the bounds.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jax import Array
 
-from jfddfd._directions.random import Seed
 from jfddfd._directions.samplers import Directions, Stencil
 from jfddfd._methods.values import Sighting, Values
+from jfddfd._methods.view import View
 from jfddfd._space.blocks import Blocks
 from jfddfd._space.layout import Layout
-from jfddfd._space.space import Space
 
 
 class Context(NamedTuple):
@@ -23,71 +21,47 @@ class Context(NamedTuple):
 
     Attributes:
         layout: The leaves that move.
+        num_integers: How many coordinates are whole numbers.
         noisy: Whether the objective is.
         attempts: Whether the caller wants more than one search.
         guessed: Whether `sigma` was guessed from the start.
+        skips: Whether a row that a step leaves unused costs nothing, as with a host objective.
+        opening: Whether to leave out the searches that many runs never reach.
     """
 
     layout: Layout
+    num_integers: int = 0
     noisy: bool = False
     attempts: bool = False
     guessed: bool = False
+    skips: bool = False
+    opening: bool = False
 
 
-class Goal(NamedTuple):
-    """When to stop. The defaults are those of a user's own loop.
-
-    Attributes:
-        tol: A search has converged when its radius has shrunk by this factor,
-        precision: and is below this share of each coordinate or of `unit`, however large `sigma` was.
-        insist: Whether to go on until the budget ends, because a target is not yet reached.
-        horizon: The number of steps at which the budget ends.
-        unit: The size of the start's least coordinate other than 0, or 0 if it has none.
-    """
-
-    tol: Any = 0.0
-    precision: Any = math.inf
-    insist: Any = True
-    horizon: Any = math.inf
-    unit: Any = 1.0
-
-
-class Evidence(NamedTuple):
-    """What one step observed.
+class Observation(NamedTuple):
+    """What one cloud of samples showed.
 
     Attributes:
         directions: The rows z_i.
-        values: The objective at the samples, or its merit function if there are constraints.
-        step: The number of earlier steps.
-        idle: The number of steps in a row, this one included, whose values were flat.
-        sigma: The user's `sigma`, as blocks that may be scalars.
-        x: The iterate, in real lengths.
-        space: Its bounds and integers.
-        goal: See `Goal`.
-        seed: Randomness of this step and restart.
         samples: Each sample's own value and violation, which compare across steps. Its `x` is None.
-        rows: Each sample's value, and then its constraints.
-        best: The best point of the run so far, this step included; None unless the method has `follow`.
-        unit: `sigma`, negated where a bound has reversed the coordinate.
+        merits: Each sample's value, or that of a merit function if there are constraints.
+        values: The merits of the stencil's samples, on a safe scale.
+        idle: The number of steps in a row, this one included, whose values were flat.
+        varied: Whether the objective has ever varied.
+        solved: Whether it never has, and a point meets the constraints. Then every feasible point is a solution.
     """
 
     directions: Directions
-    values: Values
-    step: Array
-    idle: Array
-    sigma: Blocks
-    x: Blocks
-    space: Space
-    goal: Goal
-    seed: Seed
     samples: Sighting
-    rows: Array
-    best: Sighting | None
-    unit: Blocks
+    merits: Array
+    values: Values
+    idle: Array
+    varied: Array
+    solved: Any
 
 
 class Move(NamedTuple):
-    """A local search's answer to the evidence.
+    """A method's answer to an observation.
 
     Attributes:
         displacement: What to add to the iterate.
@@ -101,15 +75,6 @@ class Move(NamedTuple):
     settled: Array
 
 
-class Decision(NamedTuple):
-    """A plan's answer: whether to `jump` to a `point` in real lengths instead of moving, and the run's `status`."""
-
-    memory: Any
-    jump: Array
-    point: Blocks
-    status: Array
-
-
 class Method(NamedTuple):
     """The pure functions that make a method. Its memory is a NamedTuple of plain arrays.
 
@@ -117,23 +82,12 @@ class Method(NamedTuple):
         stencil: What every step samples.
         init: From the layout, the first memory.
         radius: From the memory, the root mean square of the samples' standard deviations.
-        step: From the memory and the evidence, the move.
+        step: From the memory, the observation and the view, the move.
         scales: From the memory, each coordinate's standard deviation as blocks, if they are not all `radius`.
-        offsets: From the memory, the directions and some of their indices, the samples' offsets from the
-            iterate, if they are not `scales * z_i`.
-        follow: The plan of attempts: from the memory after the move, the evidence and the search's status.
-        trials: From the memory, whether this step evaluates points of the plan's choice instead, and those points.
-        joined: Whether it needs all coordinates in one vector.
-        directional: Whether its memory holds directions, which a bound that reflects the iterate must reverse.
     """
 
     stencil: Stencil
     init: Callable[[Layout], Any]
     radius: Callable[[Any], Array]
-    step: Callable[[Any, Evidence], Move]
+    step: Callable[[Any, Observation, View], Move]
     scales: Callable[[Any], Blocks] | None = None
-    offsets: Callable[[Any, Directions, Any], Blocks] | None = None
-    follow: Callable[[Any, Evidence, Array], Decision] | None = None
-    trials: Callable[[Any], tuple[Array, Array]] | None = None
-    joined: bool = False
-    directional: bool = False

@@ -13,8 +13,9 @@ import numpy as np
 from jax import Array
 
 from jfddfd._directions.samplers import Stencil
-from jfddfd._methods.method import Evidence, Method, Move
+from jfddfd._methods.method import Method, Move, Observation
 from jfddfd._methods.networks import leaf_radii
+from jfddfd._methods.view import View
 from jfddfd._space import blocks
 from jfddfd._space.blocks import Blocks
 from jfddfd._space.layout import MOST_JOINED, Layout
@@ -79,12 +80,12 @@ def noisy_method(num_samples: int | None, sampler: str, rank: int, measure: bool
         units = layout.spread([jnp.ones((), layout.dtype) if measure else one for _ in layout.slots])
         return Noisy(one, one, one, jnp.asarray(True), 0 * one, log_scales, units, jnp.asarray(measure))
 
-    def step(memory: Noisy, evidence: Evidence) -> Move:
-        move = _step(memory, evidence)
+    def step(memory: Noisy, seen: Observation, view: View) -> Move:
+        move = _step(memory, seen, view)
         if not measure:
             return move
         return move._replace(
-            memory=jax.lax.cond(memory.measuring, lambda: _measured(memory, evidence), lambda: move.memory)
+            memory=jax.lax.cond(memory.measuring, lambda: _measured(memory, view), lambda: move.memory)
         )
 
     stencil = Stencil(sampler, num_samples or _SAMPLES, mirrored=False, center=True, rank=rank)
@@ -95,9 +96,9 @@ def _shape(memory: Noisy) -> Blocks:
     return blocks.scale(jnp.exp(memory.log_scales), memory.units)
 
 
-def _measured(memory: Noisy, evidence: Evidence) -> Noisy:
-    layout = evidence.space.layout
-    units = layout.spread(leaf_radii(layout.tree(evidence.x), layout))
+def _measured(memory: Noisy, view: View) -> Noisy:
+    layout = view.space.layout
+    units = layout.spread(leaf_radii(layout.tree(view.x), layout))
     return memory._replace(units=units, measuring=jnp.asarray(False))
 
 
@@ -105,33 +106,33 @@ def _spread(memory: Noisy) -> Array:
     return memory.radius * (_LAST_SPREAD + (1 - _LAST_SPREAD) * memory.fade)
 
 
-def _step(old: Noisy, evidence: Evidence) -> Move:
-    below, above = _standings(evidence)
+def _step(old: Noisy, seen: Observation, view: View) -> Move:
+    below, above = _standings(seen)
     weights = _weights(below[:-1], above[:-1])
     success = (below[-1] + 1 - above[-1]) / 2
 
-    new = _survey(old, evidence, below[-1], above[-1])
-    moving = ~old.measuring & ~new.surveying & (new.radius == old.radius) & ~evidence.values.flat
+    new = _survey(old, seen, below[-1], above[-1])
+    moving = ~old.measuring & ~new.surveying & (new.radius == old.radius) & ~seen.values.flat
     weights = jnp.where(moving, weights, 0)
     wanted = _SUCCESS + _TETHER * jnp.maximum(jnp.log(old.radius / old.anchor), 0)
     # With no finite value in sight, only a wider radius can find the way back.
-    factor = jnp.where(evidence.values.any_finite, jnp.exp(_RADIUS_RATE * (success - wanted)), _ON_PLATEAU)
-    radius = jnp.minimum(jnp.where(old.surveying, new.radius, factor * old.radius), _ROOM * _width(old, evidence))
-    new = new._replace(radius=radius, fade=_fade(evidence, radius.dtype))
+    factor = jnp.where(seen.values.any_finite, jnp.exp(_RADIUS_RATE * (success - wanted)), _ON_PLATEAU)
+    radius = jnp.minimum(jnp.where(old.surveying, new.radius, factor * old.radius), _ROOM * _width(old, view))
+    new = new._replace(radius=radius, fade=_fade(view, radius.dtype))
 
-    displacement = evidence.directions.combine(_STRIDE * new.fade * old.radius / math.sqrt(_SAMPLES) * weights)
+    displacement = seen.directions.combine(_STRIDE * new.fade * old.radius / math.sqrt(_SAMPLES) * weights)
     if old.log_scales.ndim:
         rate = _SCALE_RATE / math.sqrt(old.log_scales.size * _SAMPLES)
-        change = evidence.directions.combine(rate * weights, squared=True)
+        change = seen.directions.combine(rate * weights, squared=True)
         new = new._replace(log_scales=(1 - _SCALE_FORGETTING) * old.log_scales + change)
-    return Move(blocks.times(_shape(old), displacement), new, evidence.idle >= _PATIENCE)
+    return Move(blocks.times(_shape(old), displacement), new, seen.idle >= _PATIENCE)
 
 
-def _standings(evidence: Evidence) -> tuple[Array, Array]:
+def _standings(seen: Observation) -> tuple[Array, Array]:
     """For each sample and then the iterate, the shares of the samples whose values are below and above its own."""
-    values = relative = evidence.values.relative
-    if evidence.samples.violation is None:  # One huge penalty would round all other relative values to 0.
-        values = evidence.samples.value[: len(relative)]
+    values = relative = seen.values.relative
+    if seen.samples.violation is None:  # One huge penalty would round all other relative values to 0.
+        values = seen.samples.value[: len(relative)]
         values = jnp.where(jnp.isfinite(values), values, jnp.inf)
     samples, own = values[None, :-1], values[:, None]
     return jnp.mean(samples < own, 1, relative.dtype), jnp.mean(samples > own, 1, relative.dtype)
@@ -148,15 +149,15 @@ def _weights(below: Array, above: Array) -> Array:
     return (utilities - jnp.mean(utilities)) / float(np.std(utility(np.arange(count) + 1, np)))
 
 
-def _fade(evidence: Evidence, dtype: Any) -> Array:
-    step, horizon = evidence.step.astype(dtype), jnp.asarray(evidence.goal.horizon, dtype)
+def _fade(view: View, dtype: Any) -> Array:
+    step, horizon = view.stream.step.astype(dtype), jnp.asarray(view.goal.horizon, dtype)
     steps = jnp.where(jnp.isinf(horizon), _OPEN_FADING_STEPS, _FADING_STEPS).astype(dtype)
     return jnp.maximum(1 - step / horizon, 0) * jax.lax.rsqrt(1 + step / steps)
 
 
-def _survey(old: Noisy, evidence: Evidence, below: Array, above: Array) -> Noisy:
+def _survey(old: Noisy, seen: Observation, below: Array, above: Array) -> Noisy:
     """Correct a `sigma` that is far off, before any step can do harm. `below` and `above` are the iterate's."""
-    values, radius = evidence.values, old.radius
+    values, radius = seen.values, old.radius
     slope = values.spread / radius
     # A saturated network also lies amid its samples, at any radius, but their range stops growing.
     on_slope = (jnp.minimum(below, above) >= _EACH_SIDE) & (slope >= _STEEPNESS * old.steepest)
@@ -171,10 +172,10 @@ def _survey(old: Noisy, evidence: Evidence, below: Array, above: Array) -> Noisy
     return blocks.where(old.surveying, blocks.where(surveying, going, ended), old)
 
 
-def _width(memory: Noisy, evidence: Evidence) -> Any:
-    space = evidence.space
+def _width(memory: Noisy, view: View) -> Any:
+    space = view.space
     if not space.is_bounded:
         return jnp.inf
-    units = blocks.times(evidence.sigma, memory.units)
+    units = blocks.times(view.sigma, memory.units)
     widths = jax.tree.map(lambda low, high, unit: (high - low) / unit, space.lower, space.upper, units)
     return blocks.maxima(widths)[0]

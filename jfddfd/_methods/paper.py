@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jfddfd._directions.samplers import Directions, Stencil
-from jfddfd._methods.method import Context, Evidence, Method, Move
+from jfddfd._methods.method import Context, Method, Move, Observation
+from jfddfd._methods.view import View
 from jfddfd._space import blocks
 from jfddfd._space.blocks import Blocks
 
@@ -81,21 +82,21 @@ def default_decay(dim: int, num_samples: int, learning_rate: Array) -> Array:
 def fd_dfd_method(stencil: Stencil, learning_rate: Any, decay: Any, normalize: bool, context: Context) -> Method:
     """A `learning_rate` of None leaves the step size to the rest of a chain."""
 
-    def displacement(evidence: Evidence, length: Array, radius: Array) -> Blocks:
-        heights = _heights(stencil, evidence.values.relative)
+    def displacement(seen: Observation, view: View, length: Array, radius: Array) -> Blocks:
+        heights = _heights(stencil, seen.values.relative)
         if normalize:
-            return blocks.scale(-length * radius, normalized_slope(heights, evidence.directions))
-        slope = blocks.scale(-length * evidence.values.spread, raw_slope(heights, evidence.directions))
+            return blocks.scale(-length * radius, normalized_slope(heights, seen.directions))
+        slope = blocks.scale(-length * seen.values.spread, raw_slope(heights, seen.directions))
         # The second division turns a real length into units of sigma.
-        return jax.tree.map(lambda block, sigma: _divide(_divide(block, radius * sigma), sigma), slope, evidence.sigma)
+        return jax.tree.map(lambda block, sigma: _divide(_divide(block, radius * sigma), sigma), slope, view.sigma)
 
     return _method(stencil, displacement, learning_rate, decay, context.layout.size)
 
 
 def rad_method(stencil: Stencil, decay: Any, context: Context) -> Method:
-    def displacement(evidence: Evidence, length: Array, radius: Array) -> Blocks:
-        shift = rad_shift(_heights(stencil, evidence.values.relative), evidence.directions)
-        return blocks.scale(jnp.where(evidence.values.flat, 0, length * radius), shift)
+    def displacement(seen: Observation, view: View, length: Array, radius: Array) -> Blocks:
+        shift = rad_shift(_heights(stencil, seen.values.relative), seen.directions)
+        return blocks.scale(jnp.where(seen.values.flat, 0, length * radius), shift)
 
     return _method(stencil, displacement, None, decay, context.layout.size)
 
@@ -106,18 +107,24 @@ def _divide(numerator: Array, length: Array) -> Array:
 
 
 def _method(
-    stencil: Stencil, displacement: Callable[[Evidence, Array, Array], Blocks], learning_rate: Any, decay: Any, dim: int
+    stencil: Stencil,
+    displacement: Callable[[Observation, View, Array, Array], Blocks],
+    learning_rate: Any,
+    decay: Any,
+    dim: int,
 ) -> Method:
-    def step(memory: Shrinking, evidence: Evidence) -> Move:
-        radius, any_finite = memory.shrinkage, evidence.values.any_finite
-        rate = learning_rate(evidence.step) if callable(learning_rate) else learning_rate
-        length, pace = (
-            jnp.asarray(usual if rate is None else rate).astype(radius.dtype) for usual in (1, PAPER_LEARNING_RATE)
-        )
+    def step(memory: Shrinking, seen: Observation, view: View) -> Move:
+        radius = memory.shrinkage
+        rate = learning_rate(view.stream.step) if callable(learning_rate) else learning_rate
+        length = jnp.asarray(1 if rate is None else rate).astype(radius.dtype)
+        pace = jnp.asarray(PAPER_LEARNING_RATE if rate is None else rate).astype(radius.dtype)
         factor = default_decay(dim, stencil.num_evals - stencil.center, pace) if decay is None else decay
         shrunk = radius * jnp.asarray(factor).astype(radius.dtype)
         widened = jnp.minimum(radius * _SEARCH_REACH ** (1 / _SEARCH_STEPS), _SEARCH_REACH)
-        settled = jnp.where(any_finite, evidence.idle >= _PATIENCE, evidence.idle >= _SEARCH_STEPS)
-        return Move(displacement(evidence, length, radius), Shrinking(jnp.where(any_finite, shrunk, widened)), settled)
+        any_finite = seen.values.any_finite
+        settled = jnp.where(any_finite, seen.idle >= _PATIENCE, seen.idle >= _SEARCH_STEPS)
+        return Move(
+            displacement(seen, view, length, radius), Shrinking(jnp.where(any_finite, shrunk, widened)), settled
+        )
 
     return Method(stencil, lambda layout: Shrinking(jnp.ones((), layout.dtype)), lambda memory: memory.shrinkage, step)

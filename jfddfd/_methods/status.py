@@ -64,3 +64,7 @@ def first_true(*cases: tuple[Any, Any], otherwise: Any) -> Array:
 
 def has_converged(status: Array) -> Array:
     return (status == int(Status.CONVERGED)) | (status == int(Status.RESOLUTION))
+
+
+def is_out_of_budget(status: Any) -> Any:
+    return (status == int(Status.MAX_STEPS)) | (status == int(Status.MAX_EVALS)) | (status == int(Status.TIME_LIMIT))

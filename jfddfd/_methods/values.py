@@ -12,6 +12,8 @@ from jfddfd._space.blocks import Blocks
 
 # Values that differ by no more than this many roundings carry no slope.
 _ROUNDINGS = 4
+# A gain of less than this share of the value, or this many of its roundings, is none.
+_SAME, _SAME_ROUNDINGS = 1e-10, 32
 
 
 class Values(NamedTuple):
@@ -110,3 +112,9 @@ def index_of_best(each: Sighting) -> Array:
         least_violating = each.violation == jnp.min(each.violation)
         values = jnp.where(least_violating, jnp.minimum(values, jnp.finfo(values.dtype).max), jnp.inf)
     return jax.lax.argmin(values, 0, jnp.int32)
+
+
+def tolerance(value: Array, *coarser: Any) -> Array:
+    """Two searches that end this close to a value, or to its rounding in a `coarser` dtype, have done equally well."""
+    eps = max(float(jnp.finfo(dtype).eps) for dtype in (value.dtype, *coarser))
+    return max(_SAME_ROUNDINGS * eps, _SAME) * jnp.where(jnp.isfinite(value), jnp.abs(value), 0)

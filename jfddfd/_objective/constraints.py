@@ -1,5 +1,6 @@
 """Reading `constraints`: ours, and SciPy's objects and dicts, as one function whose entries should all be <= 0."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -14,8 +15,77 @@ from jfddfd._objective.equalities import Coordinates
 from jfddfd._objective.host import HostObjective, widen
 from jfddfd._space.layout import Layout
 
-# From the point, the objective's `args` and NumPy or jax.numpy, a vector.
-Constraints = Callable[[Any, tuple[Any, ...], Any], Any]
+
+@dataclasses.dataclass(frozen=True)
+class _Part:
+    """`lower <= function(x, *args) <= upper`, or without limits `function(x, *args) <= 0`.
+
+    Attributes:
+        is_users: Whether the function is the user's own, which may be costly.
+    """
+
+    function: Callable[..., Any]
+    args: tuple[Any, ...] = ()
+    lower: Any = None
+    upper: Any = None
+    is_users: bool = True
+    tolerances: equalities.Remembered = dataclasses.field(default_factory=equalities.Remembered)
+
+
+@dataclasses.dataclass(frozen=True)
+class Constraints:
+    """All of one call's."""
+
+    parts: list[_Part]
+    coordinates: Coordinates
+
+    @property
+    def users_calls(self) -> list[tuple[Callable[..., Any], tuple[Any, ...]]]:
+        """Each function of the user's, with its further arguments."""
+        return [(part.function, part.args) for part in self.parts if part.is_users]
+
+    def with_args(self, args: tuple[Any, ...]) -> "Constraints":
+        """A plain function gets the objective's `args`."""
+        parts = [dataclasses.replace(part, args=args) if part.lower is None else part for part in self.parts]
+        return Constraints(parts, self.coordinates)
+
+    def __call__(self, x: Any, xp: Any, returned: list[Any] | None = None) -> Any:
+        """A vector, in NumPy or jax.numpy. `returned` has the results of `users_calls`, if they are already made."""
+        known = iter(returned or [])
+        sides = []
+        for part in self.parts:
+            is_known = part.is_users and returned is not None
+            value = _vector(next(known), xp) if is_known else self._value(part, xp, x)
+            sides.append(value if part.lower is None else self._sides(part, x, value, xp))
+        return xp.concatenate(sides)
+
+    def count(self, x: Any) -> int:
+        """The length of that vector, from one call of each function on the host."""
+        total = 0
+        for part in self.parts:
+            value = self._value(part, np, x)
+            total += len(value) if part.lower is None else sum(np.isfinite(side).sum() for side in _limits(part, value))
+        return int(total)
+
+    def _value(self, part: _Part, xp: Any, x: Any) -> Any:
+        return _vector(part.function(_own(x, self.coordinates.layout, xp), *part.args), xp)
+
+    def _sides(self, part: _Part, x: Any, value: Any, xp: Any) -> Any:
+        layout = self.coordinates.layout
+        low, high = _limits(part, value)
+        slack = 0.0
+        if np.any(low == high):
+            target = np.where(low == high, low, 0)
+
+            def residual(vector: Any) -> Any:
+                return xp.where(low == high, self._value(part, xp, layout.tree(vector, x)) - target, 0)
+
+            tolerance = part.tolerances if xp is np else functools.partial(equalities.tolerance, xp=xp)
+            at_x = xp.where(low == high, value - target, 0)
+            slack = tolerance(residual, layout.blocks(x), at_x, self.coordinates)
+        below = (low - value - slack)[np.flatnonzero(np.isfinite(low))]
+        above = (value - high - slack)[np.flatnonzero(np.isfinite(high))]
+        return xp.concatenate([below, above])
 
 
 def listed(constraints: Any) -> list[Any]:
@@ -25,17 +95,15 @@ def listed(constraints: Any) -> list[Any]:
 
 
 def read(constraints: list[Any], coordinates: Coordinates) -> Constraints:
-    parts = [_one(each, coordinates) for each in constraints]
-    return lambda x, args, xp: xp.concatenate([part(x, args, xp) for part in parts])
+    return Constraints([_part(each, coordinates.layout) for each in constraints], coordinates)
 
 
-def _one(constraint: Any, coordinates: Coordinates) -> Constraints:
+def _part(constraint: Any, layout: Layout) -> _Part:
     if callable(constraint):
-        function = constraint.__wrapped__ if isinstance(constraint, HostObjective) else constraint
-        return lambda x, args, xp: _vector(function(_own(x, coordinates.layout, xp), *args), xp)
+        return _Part(constraint.__wrapped__ if isinstance(constraint, HostObjective) else constraint)
     if _is_scipys_dict(constraint):
         upper = 0.0 if constraint["type"].lower() == "eq" else np.inf
-        return _between(lambda x: constraint["fun"](x, *constraint.get("args", ())), 0.0, upper, coordinates)
+        return _Part(constraint["fun"], tuple(constraint.get("args", ())), lower=0.0, upper=upper)
     if not hasattr(constraint, "lb"):
         raise TypeError(
             "`constraints` must be a function that is <= 0 where x is feasible, one of SciPy's constraint objects "
@@ -43,11 +111,12 @@ def _one(constraint: Any, coordinates: Coordinates) -> Constraints:
         )
     if np.any(getattr(constraint, "keep_feasible", False)):
         _checks.warn("`constraints` cannot keep_feasible: samples fall on both sides. Only `bounds` are never crossed.")
-    if hasattr(constraint, "A"):
-        function = _linear(constraint.A, coordinates.layout)
-    else:
-        function = getattr(constraint, "fun", coordinates.layout.blocks)
-    return _between(function, constraint.lb, constraint.ub, coordinates)
+    if np.any(np.equal(constraint.lb, np.inf)) or np.any(np.equal(constraint.ub, -np.inf)):
+        raise ValueError("`constraints` has a lower limit of inf or an upper one of -inf. Swap their signs.")
+    if hasattr(constraint, "fun"):
+        return _Part(constraint.fun, lower=constraint.lb, upper=constraint.ub)
+    function = _linear(constraint.A, layout) if hasattr(constraint, "A") else layout.blocks
+    return _Part(function, lower=constraint.lb, upper=constraint.ub, is_users=False)
 
 
 def _is_scipys_dict(constraint: Any) -> bool:
@@ -72,33 +141,8 @@ def _linear(matrix: Any, layout: Layout) -> Callable[[Any], Any]:
     return product
 
 
-def _between(function: Callable[[Any], Any], lower: Any, upper: Any, coordinates: Coordinates) -> Constraints:
-    layout = coordinates.layout
-
-    def evaluate(xp: Any, x: Any) -> Any:
-        return _vector(function(_own(x, layout, xp)), xp)
-
-    def sides(x: Any, args: tuple[Any, ...], xp: Any) -> Any:
-        value = evaluate(xp, x)
-        low, high = _limits(lower, upper, value)
-        slack = 0.0
-        if np.any(low == high):
-            target = np.where(low == high, low, 0)
-            residual = functools.partial(_residual, functools.partial(evaluate, xp), target, layout, x)
-            allowed = equalities.tolerance(residual, layout.blocks(x), value - target, coordinates, xp)
-            slack = xp.where(low == high, allowed, 0)
-        below = (low - value - slack)[np.flatnonzero(low > -np.inf)]
-        above = (value - high - slack)[np.flatnonzero(high < np.inf)]
-        return xp.concatenate([below, above])
-
-    return sides
-
-
-def _residual(evaluate: Callable[[Any], Any], target: Any, layout: Layout, x: Any, vector: Any) -> Any:
-    return evaluate(layout.tree(vector, x)) - target
-
-
-def _limits(lower: Any, upper: Any, value: Any) -> list[np.ndarray]:
+def _limits(part: _Part, value: Any) -> list[np.ndarray]:
+    lower, upper = part.lower, part.upper
     try:
         return [np.broadcast_to(np.asarray(limit, value.dtype), value.shape) for limit in (lower, upper)]
     except ValueError:

@@ -19,6 +19,8 @@ _DIGITS = 2 / 3
 _ROUNDINGS = 16
 # Whole numbers have no last digits. Their terms may be off by a rounding, up to this share of a whole step's effect.
 _MOST_OF_A_STEP = 0.01
+# Within this share of each coordinate, the terms are as large as they were.
+_NEAR = 0.25
 
 
 class Coordinates(NamedTuple):
@@ -76,6 +78,31 @@ def tolerance(residual: Callable[[Any], Any], x: Any, at_x: Any, coordinates: Co
     at_zeroed = residual(zeroed)
     reach = effect(zeroed, at_zeroed, xp.where(is_small, -patterns[0] * beside_zero, 0))
     return allowed + xp.where(xp.abs(at_zeroed) <= allowed, reach, 0)
+
+
+class Remembered:
+    """`tolerance` on the host, where each evaluation may be a simulation. It is measured only where it could matter.
+
+    That is at a point which nearly meets an equality, and is not near the last one measured.
+    """
+
+    def __init__(self) -> None:
+        self._largest: Any = 0.0
+        self._point: Any = None
+        self._allowed: Any = None
+
+    def __call__(self, residual: Callable[[Any], Any], x: Any, at_x: Any, coordinates: Coordinates) -> Any:
+        nearly = float(np.finfo(x.dtype).eps) ** (_DIGITS / 2)
+        size = np.abs(at_x)
+        self._largest = np.where(np.isfinite(size), np.maximum(self._largest, size), self._largest)
+        if self._point is not None:
+            sigma = 0 if _checks.is_traced(coordinates.sigma) else coordinates.sigma
+            if np.all(np.abs(x - self._point) <= _NEAR * np.abs(self._point) + nearly**2 * sigma):
+                return self._allowed
+            if not np.any((size > 0) & (size <= np.maximum(nearly * self._largest, self._allowed / nearly**0.5))):
+                return np.zeros_like(at_x)
+        self._point, self._allowed = x, tolerance(residual, x, at_x, coordinates, np)
+        return self._allowed
 
 
 def _patterns(dim: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -5,8 +5,9 @@ import contextlib
 import dataclasses
 import functools
 import os
+import pickle
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,6 +16,9 @@ from jfddfd import _checks
 from jfddfd._objective import calling
 from jfddfd._objective.callback import on_host
 from jfddfd._space.leaves import Skeleton, is_inexact, split, with_arrays
+
+# A function of a point, and its further arguments.
+Call = tuple[Callable[..., Any], tuple[Any, ...]]
 
 
 class HostObjective:
@@ -46,15 +50,46 @@ class HostObjective:
         select: Callable[[Any], Any] = lambda returned: returned,
     ) -> np.ndarray:
         """One value for each row of `points`. `select` takes it from what the function returned, or raises to stop."""
-        count, points = len(points[0]), list(map(widen, points))
-        if self._vectorized:
-            parts = np.array_split(np.arange(count), min(count, self._workers if type(self._workers) is int else count))
-            tasks, sizes = [skeleton.fill([leaf[part] for leaf in points]) for part in parts], list(map(len, parts))
-        else:
-            tasks, sizes = [skeleton.fill([leaf[row] for leaf in points]) for row in range(count)], [1] * count
+        return self.values_and_others(skeleton, points, args, kwargs, select, [])[0]
+
+    def values_and_others(
+        self,
+        skeleton: Skeleton,
+        points: list[np.ndarray],
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
+        select: Callable[[Any], Any],
+        others: list[Call],
+    ) -> tuple[np.ndarray, list[list[Any]]]:
+        """Also what the `others` return at each point. They follow the objective there, in the same worker."""
+        points = list(map(widen, points))
+
+        def task(rows: Any) -> _Task:
+            own = [leaf[rows if self._vectorized else rows[0]] for leaf in points]
+            # Each function gets a copy, which it may overwrite.
+            copies = [[skeleton.fill([leaf[row].copy() for leaf in points]) for _ in others] for row in rows]
+            return _Task(skeleton.fill(own), copies)
+
+        parts = self._parts(len(points[0]))
+        values, returned = [], []
         with self._mapper() as mapper:
-            results = mapper(functools.partial(_apply, self.__wrapped__, args, kwargs), tasks)
-            return np.concatenate([_as_values(select(each), size) for each, size in zip(results, sizes, strict=True)])
+            results = mapper(functools.partial(_apply, self.__wrapped__, args, kwargs, others), list(map(task, parts)))
+            for (own, of_others), rows in zip(results, parts, strict=True):
+                values.append(_as_values(select(own), len(rows)))
+                returned += of_others
+        return np.concatenate(values), returned
+
+    def can_send(self, others: list[Call]) -> bool:
+        """Whether its workers can call these too. Processes cannot get a lambda."""
+        if isinstance(self._workers, int):
+            return True
+        return _can_pickle(others) or not _can_pickle(self.__wrapped__)
+
+    def _parts(self, count: int) -> list[Any]:
+        """The rows of each call."""
+        if not self._vectorized:
+            return [[row] for row in range(count)]
+        return np.array_split(np.arange(count), min(count, self._workers if type(self._workers) is int else count))
 
     def aux(self, x: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         """The second of what the function returns for one point."""
@@ -122,8 +157,26 @@ class _Call:
         return self.objective.values(self.x, points, *self.arguments.fill(shared))[:, None]
 
 
-def _apply(fun: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any], x: Any) -> Any:
-    return fun(x, *args, **kwargs)
+class _Task(NamedTuple):
+    """The objective's argument, and for each of its points the argument of each other function."""
+
+    x: Any
+    copies: list[list[Any]]
+
+
+def _apply(
+    fun: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any], others: list[Call], task: _Task
+) -> tuple[Any, list[list[Any]]]:
+    returned = fun(task.x, *args, **kwargs)
+    return returned, [[other(x, *more) for (other, more), x in zip(others, each, strict=True)] for each in task.copies]
+
+
+def _can_pickle(value: Any) -> bool:
+    try:
+        pickle.dumps(value)
+    except Exception:  # Each object fails in its own way.
+        return False
+    return True
 
 
 def _as_values(returned: Any, count: int) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The objective of `minimize` in the one form that its program takes, wherever the user's function runs.
 
 That is a `Traced` from the moving leaves, a key's data and whether the result will be used, to a row: the value,
-signed so that less is better, and then the constraints.
+signed so that less is better, and then the constraints. Where calls are counted, a last entry says if one was made.
 """
 
 import dataclasses
@@ -19,10 +19,11 @@ from jfddfd._objective import calling, narrowing
 from jfddfd._objective.callback import on_host
 from jfddfd._objective.constraints import Constraints
 from jfddfd._objective.host import HostObjective
+from jfddfd._objective.memo import Memo
 from jfddfd._objective.session import Session
 from jfddfd._objective.tracing import Traced, trace
 from jfddfd._space.layout import Layout
-from jfddfd._space.leaves import is_array, split
+from jfddfd._space.leaves import Skeleton, is_array, split
 
 KEY = jax.ShapeDtypeStruct((2,), np.uint32)
 ACTIVE = jax.ShapeDtypeStruct((), bool)
@@ -30,7 +31,10 @@ ACTIVE = jax.ShapeDtypeStruct((), bool)
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """The user's side of one call. Inside `jax.shard_map`, the run differs along `axes`."""
+    """The user's side of one call. Inside `jax.shard_map`, the run differs along `axes`.
+
+    It `counts_calls` if the objective runs on the host and has no noise, so that a call can be saved.
+    """
 
     fun: Callable[..., Any]
     args: tuple[Any, ...]
@@ -39,6 +43,7 @@ class Problem:
     constraints: Constraints | None
     maximize: bool
     has_aux: bool
+    counts_calls: bool
     axes: frozenset[Any]
 
     @property
@@ -87,10 +92,12 @@ def in_jax(problem: Problem, session: Session | None) -> Traced:
         else:
             returned = fun(x, *args, **problem.keywords(key))
         value = calling.as_value(calling.without_aux(returned) if problem.has_aux else returned)
-        value = (-value if problem.maximize else value)[None]
-        if problem.constraints is None:
-            return value
-        return jnp.concatenate([value, _constraints_in_jax(problem, session, x, args, active).astype(value.dtype)])
+        parts = [(-value if problem.maximize else value)[None]]
+        if problem.constraints is not None:
+            parts.append(_constraints_in_jax(problem, session, x, args, active))
+        if problem.counts_calls:
+            parts.append(active[None])
+        return jnp.concatenate([part.astype(value.dtype) for part in parts])
 
     narrowing.check("args", problem.args)
     narrowing.check("fun", problem.fun)
@@ -106,8 +113,16 @@ def in_jax(problem: Problem, session: Session | None) -> Traced:
 
 def in_session(problem: Problem, session: Session) -> Traced:
     """For a host objective, whose `args` never pass through JAX."""
-    evaluate = functools.partial(_host_rows, problem, session)
-    width = 1 + _count_constraints(problem)
+    assert isinstance(problem.fun, HostObjective)
+    together = problem.constraints is not None and problem.fun.can_send(problem.constraints.users_calls)
+    rows_at = functools.partial(_host_rows, problem, session, together)
+    memo = Memo(lambda points: rows_at(points, []))
+    width = 1 + _count_constraints(problem) + problem.counts_calls
+
+    def evaluate(points: list[np.ndarray], keys: list[np.ndarray]) -> np.ndarray:
+        if not problem.counts_calls:
+            return rows_at(points, keys)
+        return np.pad(rows_at(points, keys), ((0, 0), (0, 1)), constant_values=1) if keys else memo(points)
 
     def row(_: Any, moving: list[Array], key: Array, active: Array) -> Array:
         return session.row(evaluate, moving, [key] if problem.takes_key else [], active, width)
@@ -115,21 +130,32 @@ def in_session(problem: Problem, session: Session) -> Traced:
     return trace(row, (problem.moving, KEY, ACTIVE))
 
 
-def _host_rows(problem: Problem, session: Session, points: list[np.ndarray], keys: list[np.ndarray]) -> np.ndarray:
+def _host_rows(
+    problem: Problem, session: Session, together: bool, points: list[np.ndarray], keys: list[np.ndarray]
+) -> np.ndarray:
+    """If `together`, the constraints are called right after the objective at each point, as they may share a simulation."""
+
     def select(returned: Any) -> Any:
         session.raise_failure()
         return calling.without_aux(returned) if problem.has_aux else returned
 
-    skeleton, leaves = split(problem.layout.place([leaf[0] for leaf in points], problem.x0), is_array)
-    if len(leaves) > len(points):  # The arrays that stay fixed get the leading axis too.
-        repeated = [np.repeat(np.asarray(leaf)[None], len(points[0]), 0) for leaf in leaves]
-        leaves = split(problem.layout.place(points, skeleton.fill(repeated)), is_array)[1]
-    else:
-        leaves = points
     assert isinstance(problem.fun, HostObjective)
-    values = problem.fun.values(skeleton, leaves, problem.args, {"key": keys[0]} if keys else {}, select)
+    others = problem.constraints.users_calls if problem.constraints is not None and together else []
+    keywords = {"key": keys[0]} if keys else {}
+    values, returned = problem.fun.values_and_others(*_whole(problem, points), problem.args, keywords, select, others)
     values = (-values if problem.maximize else values)[:, None]
-    return values if problem.constraints is None else np.hstack([values, _constraints_on_host(problem, points)])
+    if problem.constraints is None:
+        return values
+    return np.hstack([values, _constraints_on_host(problem, points, returned if together else None)])
+
+
+def _whole(problem: Problem, points: list[np.ndarray]) -> tuple[Skeleton, list[np.ndarray]]:
+    """The user's tree at these points, in which the arrays that stay fixed get the leading axis too."""
+    skeleton, leaves = split(problem.layout.place([leaf[0] for leaf in points], problem.x0), is_array)
+    if len(leaves) == len(points):
+        return skeleton, points
+    repeated = [np.repeat(np.asarray(leaf)[None], len(points[0]), 0) for leaf in leaves]
+    return skeleton, split(problem.layout.place(points, skeleton.fill(repeated)), is_array)[1]
 
 
 def _constraints_in_jax(
@@ -138,7 +164,7 @@ def _constraints_in_jax(
     """Constraints are often written in NumPy, and then they run on the host."""
     assert problem.constraints is not None
     try:
-        return problem.constraints(x, args, jnp)
+        return problem.constraints.with_args(args)(x, jnp)
     except Exception as error:  # A tracer upsets NumPy in many ways. A real fault shows again on the host.
         if _checks.is_traced((problem.x0, problem.args)):
             error.add_note("With a traced `x0` or `args`, `constraints` must be written with jax.numpy.")
@@ -151,12 +177,12 @@ def _constraints_in_jax(
     return row(evaluate, problem.layout.select(x), [], active, _count_constraints(problem))
 
 
-def _constraints_on_host(problem: Problem, points: list[np.ndarray]) -> np.ndarray:
+def _constraints_on_host(problem: Problem, points: list[np.ndarray], returned: Any = None) -> np.ndarray:
     assert problem.constraints is not None
-    rows = zip(*points, strict=True)
-    return np.array([problem.constraints(problem.layout.place(row, problem.x0), problem.args, np) for row in rows])
+    trees = [problem.layout.place(row, problem.x0) for row in zip(*points, strict=True)]
+    pairs = zip(trees, returned or [None] * len(trees), strict=True)
+    return np.array([problem.constraints(tree, np, known) for tree, known in pairs])
 
 
 def _count_constraints(problem: Problem) -> int:
-    start = [np.asarray(leaf)[None] for leaf in problem.layout.select(problem.x0)]
-    return 0 if problem.constraints is None else _constraints_on_host(problem, start).shape[1]
+    return 0 if problem.constraints is None else problem.constraints.count(problem.x0)

@@ -8,12 +8,13 @@ import numpy as np
 from jax import Array
 
 from jfddfd import _meshes
+from jfddfd._methods.status import Status, first_true
 from jfddfd._methods.values import index_of_best
 from jfddfd._run import history as histories
 from jfddfd._run import loop, restart
 from jfddfd._run.history import History
 from jfddfd._run.packing import Packed, pack
-from jfddfd._run.program import Inputs, Program
+from jfddfd._run.program import Inputs, Limit, Program
 from jfddfd._run.result import Batch, Progress, Restarts, RunState
 from jfddfd._space.blocks import Blocks
 
@@ -65,30 +66,35 @@ def packed_with(program: Program, inputs: Inputs, packed: Packed, history: Histo
     return program.placed(_meshes.varying(Batch(packed, history), _meshes.varying_axes(packed)))
 
 
-def glance(program: Program, inputs: Inputs, batch: Batch, last_step: Array) -> Progress:
+def glance(program: Program, inputs: Inputs, batch: Batch, limit: Limit) -> Progress:
     """`x` is still blocks, and `nit` and `nfev` are for each restart."""
     run = batch.run
     best = index_of_best(restart.best_of(run))
     x = inputs.space.snap(jax.tree.map(lambda block: block[best], run.x if program.noisy else run.best_x))
-    sigma, running = jax.vmap(restart.radius)(run.opt_state), restart.is_running(inputs, run, last_step)
-    return Progress._make((x, run.best_value[best], sigma[best], run.nit, run.nfev, jnp.sum(running), 0.0))
+    sigma = jax.vmap(restart.radius)(run.opt_state)
+    running = jnp.sum(restart.is_running(inputs, run, limit))
+    return Progress._make((x, run.best_value[best], sigma[best], run.nit, run.nfev, running, 0.0))
 
 
 def finish(
-    program: Program, inputs: Inputs, batch: Batch, starts: Blocks, last_step: Array, spend: Array, statuses: Array
+    program: Program, inputs: Inputs, batch: Batch, starts: Blocks, limit: Limit, spend: Array, statuses: Array
 ) -> tuple[Restarts, Any, History | None]:
     """The outcomes, with points as blocks, their violations, and the history.
 
     Of `statuses`, a running restart gets the first at its last step, and otherwise the second.
     """
 
-    def one(packed: Packed, x0: Blocks, last_step: Array) -> tuple[Restarts, Any]:
+    def one(packed: Packed, x0: Blocks, limit: Limit) -> tuple[Restarts, Any]:
         run = packed.unpack()
-        spent = jnp.where(run.nit < last_step, statuses[1], statuses[0])
+        spent = first_true(
+            (run.nit >= limit.step, statuses[0]),
+            (run.nfev >= limit.evals, Status.MAX_EVALS),
+            otherwise=statuses[1],
+        )
         return restart.finish(program, inputs, run, x0, spend & (run.nit > 0), spent)
 
     history = None if batch.history is None else histories.read(batch.history, loop.row(program, inputs, batch.packed))
-    restarts, violations = program.each(one, batch.packed, _for_each(program, starts), last_step)
+    restarts, violations = program.each(one, batch.packed, _for_each(program, starts), limit)
     return restarts, violations, history
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from jfddfd import _checks
 from jfddfd._methods.status import Status
-from jfddfd._run.program import NEVER, Program
+from jfddfd._run.program import NEVER, Limit, Program
 from jfddfd._run.request import Request
 
 # The default budget of one restart: this many evaluations for each coordinate, within these limits.
@@ -17,14 +17,14 @@ class Budget(NamedTuple):
     """One call's allowance for each restart.
 
     Attributes:
-        last_step: The step count at which each restart's ends. It stops short of overflowing `nfev`.
-        spent: The status of a restart that gets there.
+        limit: Where each restart's steps end. It stops short of overflowing `nfev`.
+        spent: The status of a restart that gets to its last step.
         first: Whether the start may be evaluated.
         last: Whether the last iterate may be.
         aux: Whether the best point may be, for its aux.
     """
 
-    last_step: Any
+    limit: Limit
     spent: Status
     first: bool
     last: bool
@@ -33,17 +33,27 @@ class Budget(NamedTuple):
     @classmethod
     def of(cls, request: Request, program: Program, first: bool) -> "Budget":
         """`first` says whether the start needs evaluating."""
-        max_evals, max_steps, aux = request.max_evals, request.max_steps, request.has_aux
-        if max_evals is None:
-            default = int(np.clip(_EVALS_PER_COORDINATE * program.layout.size, _LEAST_EVALS, _MOST_EVALS))
-            max_evals = default if max_steps is None else NEVER
-        left = min(max_evals, NEVER) - first - aux
-        steps, spent = max(left - 1, 0) // program.evals_per_step, Status.MAX_EVALS
-        if max_steps is not None and max_steps <= steps:
-            steps, spent = max_steps, Status.MAX_STEPS
-        last_step = np.broadcast_to(np.int32(steps), program.restarts)
-        if (state := request.state) is not None:
-            xp = _checks.library(state)
-            room = (NEVER - 1 - first - aux - xp.asarray(state.nfev)) // program.evals_per_step
-            last_step = (xp.asarray(state.nit) + xp.clip(room, 0, steps)).astype(np.int32)
-        return cls(last_step, spent, first=max_evals >= first, last=left > 0, aux=aux and left >= 0)
+        max_evals = _max_evals(request, program.layout.size)
+        left = max_evals - first - request.has_aux
+        # A step that may skip rows costs at least one evaluation, unless it only meets known points.
+        step_cost = 1 if program.skips else program.evals_per_step
+        steps, spent = max(left - 1, 0) // step_cost, Status.MAX_EVALS
+        if request.max_steps is not None and request.max_steps <= steps:
+            steps, spent = request.max_steps, Status.MAX_STEPS
+
+        nit: Any = np.zeros(program.restarts, np.int32)
+        nit, nfev = (nit, nit) if request.state is None else (request.state.nit, request.state.nfev)
+        xp = _checks.library((nit, nfev))
+        room = NEVER - 1 - first - request.has_aux - xp.asarray(nfev)
+        limit = Limit(
+            step=(xp.asarray(nit) + xp.clip(room // step_cost, 0, steps)).astype(np.int32),
+            evals=(xp.asarray(nfev) + first + xp.clip(room, 0, max(left - 1, 0))).astype(np.int32),
+        )
+        return cls(limit, spent, first=max_evals >= first, last=left > 0, aux=request.has_aux and left >= 0)
+
+
+def _max_evals(request: Request, dim: int) -> int:
+    if request.max_evals is not None:
+        return min(request.max_evals, NEVER)
+    default = int(np.clip(_EVALS_PER_COORDINATE * dim, _LEAST_EVALS, _MOST_EVALS))
+    return default if request.max_steps is None else NEVER

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -49,6 +50,7 @@ class _Call:
     watch: Watch
     on_host: bool
     inherited: Any = False
+    in_opening: bool = False
 
     def result(self) -> Result:
         job = self.job
@@ -104,20 +106,33 @@ class _Call:
 
     def _recheck(self, batch: Batch, inherited: Any) -> tuple[Batch, Any]:
         job = self.job
-        return self.compiled(resume.recheck, job.inputs, job.beginning, batch, inherited, job.budget.last_step)
+        return self.compiled(resume.recheck, job.inputs, job.beginning, batch, inherited, job.budget.limit)
 
     def _drive(self, batch: Batch) -> tuple[Batch, Status]:
-        distributed = self.job.program.distributed_mesh is not None
-        return self.watch.drive(self._advance, self._glance, self._save, batch, self.job.budget.last_step, distributed)
+        program = self.job.program
+        self.in_opening = program.has_opening and not np.any(loop.has_opened(batch.run))
+        # Where steps differ in cost, their number is not known.
+        is_known = not program.skips or self.job.budget.spent == Status.MAX_STEPS
+        last_step = int(np.max(self.job.budget.limit.step)) if is_known else None
+        distributed = program.distributed_mesh is not None
+        return self.watch.drive(self._advance, self._glance, self._save, batch, last_step, distributed)
 
     def _advance(self, batch: Batch, until: int) -> tuple[Batch, Any]:
+        if self.in_opening:
+            batch, due = self._call(loop.advance_opening, batch, until)
+            if int(due) >= until:
+                return batch, due
+            self.in_opening = False
+        return self._call(loop.advance, batch, until)
+
+    def _call(self, advance: Callable[..., Any], batch: Batch, until: int) -> tuple[Batch, Any]:
         job = self.job
-        arguments = job.inputs, batch, job.budget.last_step, np.int32(until)
-        return self.session.checked(cores.call(self.compiled, loop.advance, job.program, *arguments))
+        arguments = job.inputs, batch, job.budget.limit, np.int32(until)
+        return self.session.checked(cores.call(self.compiled, advance, job.program, *arguments))
 
     def _glance(self, batch: Batch) -> Progress:
         job = self.job
-        glanced = self.compiled(batches.glance, job.inputs, batch, job.budget.last_step)
+        glanced = self.compiled(batches.glance, job.inputs, batch, job.budget.limit)
         return report.progress(job.problem, job.program.layout, glanced)
 
     def _save(self, checkpoint: Checkpoint, batch: Batch) -> None:
@@ -129,4 +144,4 @@ class _Call:
     def _finishing(self, batch: Batch, stopped: Status) -> tuple[Any, ...]:
         job, budget = self.job, self.job.budget
         statuses = np.array([budget.spent, stopped], np.int32)
-        return job.inputs, batch, job.beginning.starts, budget.last_step, budget.last, statuses
+        return job.inputs, batch, job.beginning.starts, budget.limit, budget.last, statuses

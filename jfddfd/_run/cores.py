@@ -9,7 +9,7 @@ import numpy as np
 
 from jfddfd._compile import Compiled, is_concrete
 from jfddfd._objective.host import num_cores
-from jfddfd._run.program import Inputs, Program
+from jfddfd._run.program import Inputs, Limit, Program
 from jfddfd._run.result import Batch
 
 
@@ -28,18 +28,19 @@ def call(
     program: Program,
     inputs: Inputs,
     batch: Batch,
-    last_step: Any,
+    limit: Limit,
     until: Any,
 ) -> tuple[Batch, Any]:
     """The compiled `advance`, with a share of the restarts in each thread where that is possible."""
     alone = program.platform != "cpu" or program.calls_python or not program.is_local or not is_concrete(batch)
     if alone or len(rows := shares(program.restarts, program.tile(on_cpu=True))) == 1:
-        return compiled(advance, inputs, batch, last_step, until)
+        return compiled(advance, inputs, batch, limit, until)
     count, batch, x64 = program.restarts, jax.device_get(batch), jax.config.read("jax_enable_x64")
 
     def arguments(row: np.ndarray) -> Any:
         own = np.minimum(row, count - 1)
-        return inputs, jax.tree.map(lambda leaf: leaf[own], batch), np.where(row < count, last_step[own], 0), until
+        own_limit = jax.tree.map(lambda leaf: np.where(row < count, leaf[own], 0), limit)
+        return inputs, jax.tree.map(lambda leaf: leaf[own], batch), own_limit, until
 
     def share(own: Any) -> tuple[Batch, Any]:
         with jax.enable_x64(x64):

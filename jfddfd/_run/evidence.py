@@ -105,7 +105,7 @@ def has_stalled(evidence: Evidence) -> Array:
 
 def is_frozen(space: Space, sigma: Blocks, start: Blocks, end: Blocks) -> Array:
     """Whether some coordinate's `sigma` is below the spacing of its dtype, and it has stayed."""
-    eps = space.layout.spread([jnp.finfo(slot.dtype).eps for slot in space.layout.slots])
+    eps = space.layout.eps
     free: Any = (
         jax.tree.map(jnp.less, space.lower, space.upper) if space.is_bounded else jax.tree.map(lambda _: True, end)
     )

@@ -136,7 +136,9 @@ def _search(request: Request, start: _Start, stored: Stored | None) -> _Search:
 def _problem(request: Request, start: _Start, space: Space, radii: list[Any]) -> Problem:
     limits = None
     if request.constraints:
-        limits = constraints.read(request.constraints, Coordinates.of(start.layout, space, radii))
+        limits = constraints.read(request.constraints, Coordinates.of(start.layout, space, radii)).with_args(
+            request.args
+        )
     return Problem(
         fun=request.fun,
         args=request.args,
@@ -145,6 +147,7 @@ def _problem(request: Request, start: _Start, space: Space, radii: list[Any]) ->
         constraints=limits,
         maximize=request.maximize,
         has_aux=request.has_aux,
+        counts_calls=request.skips,
         axes=_meshes.varying_axes(request.numbers),
     )
 
@@ -165,7 +168,7 @@ def _inputs(request: Request, problem: Problem, space: Space, session: Session |
     record = request.record
     recorder = None if record is None else problem.traced(lambda x, _: jax.tree.map(jnp.asarray, record(x)))
     goals = arguments.goals(request.target, request.tol, request.maximize, space.layout)
-    return Inputs(objective, recorder, space, *goals)
+    return Inputs(objective, recorder, space, *goals, budgeted=np.bool_(request.max_evals is not None))
 
 
 def _program(request: Request, search: _Search, inputs: Inputs, restarts: int, concrete: bool) -> Program:
@@ -178,6 +181,7 @@ def _program(request: Request, search: _Search, inputs: Inputs, restarts: int, c
         identity=(search.chain.key, own_chunks, *(each.code.key for each in traces)),
         noisy=request.noisy,
         guessed=_guesses_sigma(request),
+        skips=request.skips,
         numbers=max(search.space.layout.size, inputs.objective.numbers_per_sample),
         restarts=restarts,
         history=request.history,

@@ -13,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jfddfd import _meshes
 from jfddfd._directions.chunks import Chunks
+from jfddfd._methods.adaptive.plan import Plan
 from jfddfd._objective.tracing import Traced
 from jfddfd._run import sizing
 from jfddfd._space.layout import Layout
@@ -28,7 +29,10 @@ _MOST_SMALL_NUMBERS = 2**16
 
 
 class Inputs(NamedTuple):
-    """What may change between calls without another compilation. `target` is NaN if there is none."""
+    """What may change between calls without another compilation. `target` is NaN if there is none.
+
+    A run is `budgeted` if the user gave `max_evals`, so that the plan may spread its work over that.
+    """
 
     objective: Traced
     record: Traced | None
@@ -36,6 +40,14 @@ class Inputs(NamedTuple):
     target: Any
     tol: Any
     precision: Any
+    budgeted: Any
+
+
+class Limit(NamedTuple):
+    """For each restart, the `nit` and the `nfev` at which its steps end."""
+
+    step: Any
+    evals: Any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,6 +61,7 @@ class Program:
         identity: Of the chain, the objective and `record`.
         noisy: Whether the objective is.
         guessed: Whether `sigma` was guessed from the start.
+        skips: Whether the objective is called only for the rows that a step uses, and its calls are counted.
         numbers: The size of the largest array that one sample needs.
         restarts: Their number.
         history: False, True or the most rows.
@@ -58,6 +71,7 @@ class Program:
         calls_python: Whether the objective or `record` does, and so must not run in several threads.
         pause: The steps of which every pause is a multiple, or 0.
         platform: That of the devices, or None inside a caller's program, which may be compiled for any.
+        opening: Whether the step leaves out the searches that many runs never reach.
     """
 
     build: Callable[[dict[str, Any]], optax.GradientTransformation] = dataclasses.field(compare=False)
@@ -66,6 +80,7 @@ class Program:
     identity: Hashable
     noisy: bool
     guessed: bool
+    skips: bool
     numbers: int
     restarts: int
     history: bool | int
@@ -75,6 +90,7 @@ class Program:
     calls_python: bool
     pause: int
     platform: str | None
+    opening: bool = False
 
     @property
     def key(self) -> Hashable:
@@ -87,8 +103,14 @@ class Program:
 
     def setup(self, index: int, optimizer: Optimizer, space: Space) -> Setup:
         """That of one of our optimizers, with this call's arguments in place of its own."""
-        context = {"noisy": self.noisy, "attempts": not self.noisy, "guessed": self.guessed}
-        setup = optimizer.setup(space.within(self.found[index].layout), **context)
+        setup = optimizer.setup(
+            space.within(self.found[index].layout),
+            noisy=self.noisy,
+            attempts=not self.noisy,
+            guessed=self.guessed,
+            skips=self.skips,
+            opening=self.opening,
+        )
         chunks = Chunks(self.chunks.batch_size or setup.chunks.batch_size, self.chunks.mesh or setup.chunks.mesh)
         return setup._replace(chunks=chunks).fitting(self.numbers)
 
@@ -132,9 +154,10 @@ class Program:
         return options
 
     @property
-    def fuses(self) -> bool:
-        """Whether the objective computes nothing larger than its point, which then need never be stored."""
-        return self.restarts_here > 1 and self.numbers == self.layout.size
+    def has_opening(self) -> bool:
+        """Whether a run begins with the shorter program. Among several restarts, one would decide for the others."""
+        has_choice = any(isinstance(setup.method, Plan) and setup.method.has_region for setup in self.setups)
+        return has_choice and self.restarts == 1
 
     def check_memory(self) -> None:
         memories = [jax.eval_shape(functools.partial(setup.method.init, setup.space.layout)) for setup in self.setups]

@@ -54,6 +54,11 @@ class Request:
         return isinstance(self.fun, HostObjective)
 
     @property
+    def skips(self) -> bool:
+        """Whether calls of the objective can be saved."""
+        return self.is_host and not self.noisy
+
+    @property
     def numbers(self) -> tuple[Any, ...]:
         """Those that may be traced, besides `args`."""
         return self.x0, self.sigma, self.starts, self.bounds, self.target, self.tol, self.key, self.state

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jfddfd import _checks
-from jfddfd._methods.status import Status
+from jfddfd._methods.status import Status, is_out_of_budget
 from jfddfd._run.history import History
 from jfddfd._run.packing import Packed
 
@@ -142,6 +142,8 @@ class Result:
         status = self.status
         if not isinstance(status, Status):
             return "A traced or batched result has no single message; see `status`."
+        if is_out_of_budget(status) and self.success:
+            return "Converged to a minimum, but more search might find a lower basin. " + status.message
         missed = status in (Status.CONVERGED, Status.RESOLUTION) and not self.success
         return status.message + " The target was not reached: try more restarts or a larger `sigma`." * missed
 

@@ -14,17 +14,19 @@ from jax import Array
 
 from jfddfd import _checks
 from jfddfd._compile import Compiled
+from jfddfd._methods.adaptive.plan import Race
 from jfddfd._methods.status import Status
 from jfddfd._objective.session import Session
 from jfddfd._run import batch as batches
 from jfddfd._run import restart
 from jfddfd._run.batch import Beginning
 from jfddfd._run.job import Job, Stored
-from jfddfd._run.program import Inputs, Program
+from jfddfd._run.program import Inputs, Limit, Program
 from jfddfd._run.result import Batch, RunState
 from jfddfd._run.stamp import Stamp, is_other, proves_same
 from jfddfd._space import blocks
 from jfddfd._step.chain import find_ours, replace_ours
+from jfddfd._step.state import FDDFDState
 from jfddfd._step.upgrade import Mismatch, by_name, restored
 
 
@@ -73,14 +75,15 @@ def first_batch(compiled: Compiled, session: Session, job: Job) -> tuple[Batch, 
 
 
 def recheck(
-    program: Program, inputs: Inputs, beginning: Beginning, batch: Batch, inherited: Array, last_step: Array
+    program: Program, inputs: Inputs, beginning: Beginning, batch: Batch, inherited: Array, limit: Limit
 ) -> tuple[Batch, Array]:
     """Each inherited search that has ended is followed by a new one. Also says which are still inherited."""
     fresh = batches.start(program, inputs, beginning._replace(spend=False)).run
     runs = batch.run
-    due = inherited & (runs.status != int(Status.RUNNING)) & (runs.nit < last_step)
+    has_ended = inherited & (runs.status != int(Status.RUNNING)) & (runs.status != int(Status.MAX_EVALS))
+    due = has_ended & (runs.nit < limit.step) & (runs.nfev < limit.evals)
     # Without a step left for that, the end is not vouched for.
-    runs = runs._replace(status=jnp.where(inherited, int(Status.RUNNING), runs.status))
+    runs = runs._replace(status=jnp.where(has_ended, int(Status.RUNNING), runs.status))
 
     def one(run: RunState, fresh: RunState, due: Array) -> RunState:
         return blocks.where(due, _anew(run, fresh, run.best_x, rechecks=True), run)
@@ -121,6 +124,9 @@ def _restored(program: Program, fresh: RunState, stored: Stored, keep_history: b
     stored = lacking | {name: leaf for name, leaf in stored.items() if name not in dropped}
     if stored.get("x", stored.get("x/0", own["nit"])).dtype != program.layout.dtype:
         raise Mismatch(f"its parameters are not {program.layout.dtype}")
+    # A step that the last budget cut short is taken again.
+    status = stored.get("status", own["status"])
+    stored["status"] = _checks.library(status).where(status == int(Status.MAX_EVALS), np.int32(Status.RUNNING), status)
     return restored(fresh, stored, [setup.space.layout for setup in program.setups], program.layout)
 
 
@@ -132,7 +138,7 @@ def _evaluated_anew(
     def one(run: RunState, fresh: RunState, change: _Change) -> tuple[RunState, Array, Array]:
         old = run.x if program.noisy else run.best_x
         x = inputs.space.clip(old)
-        new = restart.evaluate(program, inputs, x, run.opt_state, spend)
+        new, calls = restart.evaluate(program, inputs, x, run.opt_state, spend)
         changed = blocks.maxima(jax.tree.map(jnp.not_equal, x, old))[0]
         ended = run.status != int(Status.RUNNING)
         if program.noisy:
@@ -149,15 +155,24 @@ def _evaluated_anew(
             forgotten = judged._replace(evidence=run.evidence._replace(excess=fresh.evidence.excess))
             kept_on = blocks.where(change.known, forgotten, run)
         else:
-            kept_on = blocks.where(change.assumed, judged, run)
+            kept_on = blocks.where(change.assumed, _doubted(judged), run)
         kept_on = kept_on._replace(x=inputs.space.clip(run.x))
-        nfev = run.nfev + (spend & (counts | anew)).astype(jnp.int32)
+        nfev = run.nfev + jnp.where(counts | anew, calls, 0)
         inherited = change.assumed & ~anew & (ended | ~run.evidence.rechecks) & (not program.noisy)
         begun = _anew(judged, fresh, x, rechecks=False)
         return blocks.where(anew, begun, kept_on)._replace(nfev=nfev), changed, inherited
 
     new, changed, inherited = program.each(one, runs._replace(history=None), fresh, changes)
     return new._replace(history=runs.history), changed, inherited
+
+
+def _doubted(run: RunState) -> RunState:
+    """That a search once converged at the best point no longer counts."""
+
+    def doubted(ours: FDDFDState) -> FDDFDState:
+        return ours._replace(memory=ours.memory.doubted()) if isinstance(ours.memory, Race) else ours
+
+    return run._replace(opt_state=replace_ours(run.opt_state, list(map(doubted, find_ours(run.opt_state)))))
 
 
 def _anew(run: RunState, fresh: RunState, x: Any, rechecks: bool) -> RunState:

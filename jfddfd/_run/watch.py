@@ -12,7 +12,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from jax import Array
 from jax.experimental import multihost_utils
 
 from jfddfd import _checks
@@ -70,7 +69,7 @@ class Watch:
         glance: Callable[[Batch], Progress],
         save: Callable[[Checkpoint, Batch], None],
         batch: Batch,
-        last_step: Array,
+        last_step: int | None,
         distributed: bool,
     ) -> tuple[Batch, Status]:
         """Run to the end, or until the returned status. `advance` goes up to a step, and says which is due next."""
@@ -135,13 +134,13 @@ def _asks_to_stop(callback: Any, progress: Progress) -> bool:
 class _Bar:
     """A progress bar over steps. Its rate leaves out the first pause, which includes compiling."""
 
-    def __init__(self, shown: bool, first_step: int, last_step: Array) -> None:
+    def __init__(self, shown: bool, first_step: int, last_step: int | None) -> None:
         self._first: Progress | None = None
         self._bar = None
         if shown:
             import tqdm.auto  # In a notebook without widgets, importing it warns.
 
-            self._bar = tqdm.auto.tqdm(initial=first_step, total=int(np.max(np.asarray(last_step))), unit="step")
+            self._bar = tqdm.auto.tqdm(initial=first_step, total=last_step, unit="step")
 
     def show(self, progress: Progress) -> None:
         if self._bar is None:

@@ -22,6 +22,14 @@ def size(blocks: Blocks) -> int:
     return sum(block.size for block in jax.tree.leaves(blocks))
 
 
+def zeros(like: Blocks) -> Blocks:
+    return jax.tree.map(lambda block: jnp.zeros(block.shape, block.dtype), like)
+
+
+def subtract(first: Blocks, second: Blocks) -> Blocks:
+    return jax.tree.map(jnp.subtract, first, second)
+
+
 def add(first: Blocks, second: Blocks) -> Blocks:
     return jax.tree.map(jnp.add, first, second)
 

@@ -69,12 +69,6 @@ class Fold(NamedTuple):
         # Away from the walls the step itself is more exact than a difference of points.
         return jnp.where((step == 0) | ((point == position + step) & (position == x)), step, point - x)
 
-    def shortened(self, x: Array, update: Array, eps: Any) -> Array:
-        """Shorten an update by a few roundings of size `eps` where adding it to `x` could round to beyond a wall."""
-        # A leaf narrower than `x` has its update rounded once more, before it is added.
-        moved = x + update * (1 + jnp.where(eps > jnp.finfo(x.dtype).eps, eps, 0))
-        return jnp.where((moved < self.lower) | (moved > self.upper), update * (1 - 2 * eps), update)
-
     def _nearest_wall(self, x: Array) -> tuple[Array, Array, Array]:
         """The wall, the sign that points inward, and the depth behind it, which stops at the margin."""
         above_lower, below_upper = x - self.lower, self.upper - x

@@ -161,6 +161,11 @@ class Layout:
         parts = self._cut(blocks)
         return self.place([slot.to_leaf(parts[slot.path]) for slot in self.slots], others)
 
+    @property
+    def eps(self) -> Blocks:
+        """The precision of each coordinate."""
+        return self.spread([jnp.finfo(slot.real_dtype).eps for slot in self.slots])
+
     def rounded(self, blocks: Blocks) -> Blocks:
         """The nearest point that the leaves' dtypes can hold."""
         return self.blocks(self.tree(blocks)) if self.is_mixed else blocks

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jfddfd import _checks
 from jfddfd._space.blocks import Blocks
@@ -77,6 +78,16 @@ class Space:
 
     def clip(self, x: Blocks) -> Blocks:
         return jax.tree.map(jnp.clip, x, self.lower, self.upper) if self.is_bounded else x
+
+    def shortened(self, x: Blocks, update: Blocks) -> Blocks:
+        """Shorten an update by a few roundings where adding it to `x` could round to beyond a wall."""
+
+        def block(x: Array, update: Array, eps: Any, lower: Array, upper: Array) -> Array:
+            # A leaf narrower than `x` has its update rounded once more, before it is added.
+            moved = x + update * (1 + jnp.where(eps > jnp.finfo(x.dtype).eps, eps, 0))
+            return jnp.where((moved < lower) | (moved > upper), update * (1 - 2 * eps), update)
+
+        return jax.tree.map(block, x, update, self.layout.eps, self.lower, self.upper) if self.is_bounded else update
 
     def snap(self, x: Blocks) -> Blocks:
         """The point that the objective sees. The iterate itself moves freely between whole numbers."""

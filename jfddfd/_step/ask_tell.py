@@ -12,13 +12,13 @@ from jax import Array
 
 from jfddfd import _checks
 from jfddfd._compile import Compiled
+from jfddfd._methods.view import Goal
 from jfddfd._objective.calling import as_numbers, in_order
 from jfddfd._space.leaves import Skeleton, as_floats, as_params, is_inexact, is_number_list, split, zeros_like
 from jfddfd._step.chain import cast_like, find_ours, replace_ours, survey, update_chain, visit, with_integers_of
 from jfddfd._step.optimizer import Optimizer
-from jfddfd._step.proposal import Proposal
+from jfddfd._step.proposal import Proposal, propose
 from jfddfd._step.state import FDDFDState, WithBest
-from jfddfd._step.step import propose
 from jfddfd._step.transform import own_setup, own_step
 
 Source = tuple[optax.GradientTransformation, Skeleton]
@@ -131,7 +131,7 @@ def _ask(source: Source, state: Any, data: list[Any]) -> list[Array]:
     (optimizer,) = visit(source[0], state, params, extra_args, lambda optimizer, *_: optimizer)
     setup, state = own_setup(optimizer, find_ours(state)[0], params)
     state = state._replace(memory=state.memory.inner) if isinstance(state.memory, WithBest) else state
-    proposal = propose(setup, state, params, setup.space.layout.blocks(params))
+    proposal = propose(setup, state, params, setup.space.layout.blocks(params), Goal())
     points = proposal.points(jnp.arange(setup.num_evals, dtype=jnp.int32))
     return jax.vmap(lambda point: split(proposal.tree(point))[1])(points)
 

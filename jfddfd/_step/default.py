@@ -10,10 +10,11 @@ from jax.typing import ArrayLike
 from jfddfd import _checks
 from jfddfd._directions.samplers import SAMPLERS
 from jfddfd._methods.adaptive.method import FEWEST_SAMPLES, METRICS, adaptive_method
-from jfddfd._methods.method import Context, Method
+from jfddfd._methods.method import Context
 from jfddfd._methods.networks import needs_training
 from jfddfd._methods.noisy import noisy_method
 from jfddfd._objective.calling import takes_key
+from jfddfd._step.optimizer import AnyMethod
 from jfddfd._step.optimizers import checked_rank
 from jfddfd._step.transform import transformation
 
@@ -94,10 +95,9 @@ def _method(
     keyed: bool,
     measure: bool,
     context: Context,
-) -> Method:
+) -> AnyMethod:
     # Only `minimize` knows that an objective is free of noise, and then it asks for attempts.
     suits = not context.attempts and needs_training(context.layout, context.noisy or keyed)
     if metric == "auto" and not attempts and (suits or sampler == "low_rank"):
         return noisy_method(num_samples, sampler, rank, measure)
-    method = adaptive_method(num_samples, metric, sampler, attempts, context)
-    return method._replace(stencil=method.stencil._replace(rank=rank))
+    return adaptive_method(num_samples, metric, sampler, rank, attempts, context)

@@ -11,6 +11,8 @@ from jfddfd import _checks
 from jfddfd._directions import random
 from jfddfd._directions.chunks import Chunks
 from jfddfd._methods import integers
+from jfddfd._methods.adaptive.alone import Alone
+from jfddfd._methods.adaptive.plan import Plan
 from jfddfd._methods.method import Context, Method
 from jfddfd._methods.status import Status
 from jfddfd._space import bounds as reading
@@ -19,11 +21,14 @@ from jfddfd._space.leaves import with_arrays
 from jfddfd._space.space import Space, read_integrality
 from jfddfd._step.state import FDDFDState, PairedState
 
+# A smoothing method, or the default's searches.
+AnyMethod = Method | Plan | Alone
+
 
 class Setup(NamedTuple):
     """All that a step needs besides the state. `ascent` signs the updates like a gradient."""
 
-    method: Method
+    method: AnyMethod
     space: Space
     sigma: Any
     chunks: Chunks
@@ -31,11 +36,12 @@ class Setup(NamedTuple):
 
     @property
     def num_evals(self) -> int:
-        return self.method.stencil.num_evals + integers.num_probes(self.space, self.method.stencil)
+        return self.method.stencil.num_evals + integers.num_probes(len(self.space.integers), self.method.stencil)
 
     @property
     def is_low_rank(self) -> bool:
-        return self.method.stencil.is_low_rank(self.space.layout)
+        """Whether the samples reach the objective as factors."""
+        return isinstance(self.method, Method) and self.method.stencil.is_low_rank(self.space.layout)
 
     def fitting(self, numbers: int) -> "Setup":
         """With chunks that fit in memory, given a dense sample's `numbers`. Low-rank samples are measured later."""
@@ -51,8 +57,6 @@ class Setup(NamedTuple):
     def first_state(self, key: Any) -> FDDFDState:
         layout = self.space.layout
         memory = self.method.init(layout)
-        # One unused entry rather than none, because Orbax refuses empty arrays.
-        reflected = layout.shapes() if self.method.directional else jax.ShapeDtypeStruct((1,), bool)
         return FDDFDState(
             count=jnp.zeros((), jnp.int32),
             key=jnp.asarray(random.key_data(key)),
@@ -62,7 +66,7 @@ class Setup(NamedTuple):
             status=jnp.full((), int(Status.RUNNING), jnp.int32),
             idle=jnp.zeros((), jnp.int32),
             varied=jnp.zeros((), bool),
-            reflected=jax.tree.map(lambda block: jnp.zeros(block.shape, bool), reflected),
+            reflected=jnp.zeros(1, bool),
             memory=memory,
         )
 
@@ -71,7 +75,7 @@ class Setup(NamedTuple):
 class Optimizer:
     """The arguments of one of our optimizers. `method` lacks only its `Context`."""
 
-    method: functools.partial[Method]
+    method: functools.partial[AnyMethod]
     sigma: Any
     key: Any
     mask: Any
@@ -90,8 +94,8 @@ class Optimizer:
         return self.setup(self.space(params, isinstance(state, PairedState))).space.layout
 
     def setup(self, space: Space, **context: bool) -> Setup:
-        method = self.method(Context(space.layout, **context))
+        method = self.method(Context(space.layout, len(space.integers), **context))
         layout = space.layout.grouped(lambda slot: slot.index in space.layout.apart or method.stencil.factors(slot))
-        return Setup(
-            method, space.within(layout.joined() if method.joined else layout), self.sigma, self.chunks, self.ascent
-        )
+        if not isinstance(method, Method) and method.full:
+            layout = layout.joined()
+        return Setup(method, space.within(layout), self.sigma, self.chunks, self.ascent)

@@ -17,7 +17,7 @@ class FDDFDState(NamedTuple):
         status: A `Status`: RUNNING, or why further steps would gain nothing.
         idle: The number of steps in a row whose values were flat.
         varied: Whether the values have ever differed.
-        reflected: Which coordinates a bound has reversed, for a method that remembers directions.
+        reflected: Unused. It keeps the stored states of the paper's methods as they were.
         memory: The method's own state, within a `WithBest` if it makes attempts in the user's own loop.
     """
 

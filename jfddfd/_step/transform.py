@@ -13,7 +13,7 @@ from jax import Array
 from jfddfd import _checks, _compile, _meshes
 from jfddfd._directions import random
 from jfddfd._directions.chunks import Chunks
-from jfddfd._methods.method import Method
+from jfddfd._methods.adaptive.plan import Plan
 from jfddfd._methods.values import Sighting, better
 from jfddfd._objective import calling, narrowing
 from jfddfd._objective.tracing import trace
@@ -24,14 +24,14 @@ from jfddfd._space.leaves import with_arrays, zeros_like
 from jfddfd._space.space import Space, leaf_sigmas, radii
 from jfddfd._step import upgrade
 from jfddfd._step.chain import Delegated
-from jfddfd._step.optimizer import Optimizer, Setup
+from jfddfd._step.optimizer import AnyMethod, Optimizer, Setup
 from jfddfd._step.proposal import Proposal
 from jfddfd._step.state import FDDFDState, PairedState, WithBest
 from jfddfd._step.step import step
 
 
 def transformation(
-    method: functools.partial[Method],
+    method: functools.partial[AnyMethod],
     sigma: Any,
     key: Any,
     value_fn: Callable[..., Any] | None,
@@ -114,7 +114,7 @@ def _sharded(state: FDDFDState, moving: list[Any]) -> FDDFDState:
 def _first_state(optimizer: Optimizer, space: Space, params: Any) -> FDDFDState:
     setup = optimizer.setup(space)
     state = setup.first_state(optimizer.key)
-    if setup.method.follow is None:
+    if not isinstance(setup.method, Plan):
         return state
     best = jax.tree.map(jnp.asarray, space.layout.tree(space.layout.blocks(params))) if space.layout.size else None
     worst = jnp.full((), jnp.inf, space.layout.dtype)
@@ -180,7 +180,7 @@ def _update(
                 setup.fitting(numbers),
                 own_state,
                 own_params,
-                lambda proposal: proposal.evaluate(lambda tree, key: objective(layout.select(tree), key)),
+                lambda proposal: proposal.evaluate(lambda tree, key, _: objective(layout.select(tree), key)),
             )
             updates = jax.tree.map(_meshes.sharded_like, own_params, updates)
     if explicit is None:

@@ -32,10 +32,13 @@ def either(condition: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
         changed[:] = [index for index, leaf in enumerate(leaves) if results[index] is not leaf]
         return _meshes.varying([results[index].astype(leaves[index].dtype) for index in changed], axes)
 
+    def skipped() -> list[Array]:
+        return _meshes.varying([leaves[index] for index in changed], axes)
+
     # An accelerator would have to ask the host which branch to take, so it always computes this one.
-    needed = _anywhere(condition) | jax.lax.platform_dependent(cpu=lambda: False, default=lambda: True)
-    results = jax.lax.cond(needed, taken, lambda: _meshes.varying([leaves[index] for index in changed], axes))
-    new = dict(zip(changed, results, strict=True))
-    return treedef.unflatten(
-        jnp.where(condition, new[at], leaf) if at in new else leaf for at, leaf in enumerate(leaves)
-    )
+    is_needed = _anywhere(condition) | jax.lax.platform_dependent(cpu=lambda: False, default=lambda: True)
+    results = jax.lax.cond(is_needed, taken, skipped)
+    chosen = list(leaves)
+    for index, result in zip(changed, results, strict=True):
+        chosen[index] = jnp.where(condition, result, leaves[index])
+    return treedef.unflatten(chosen)

@@ -1,100 +1,70 @@
-"""The self-tuning optimizer: a local search, and a plan that decides where the next one starts.
+"""The self-tuning optimizer: which searches suit a problem. docs/adaptive.md gives the idea of each."""
 
-docs/adaptive.md gives the idea and the rules.
-"""
-
-import functools
 import math
-from typing import Any, NamedTuple
-
-import jax
-import jax.numpy as jnp
-from jax import Array
 
 from jfddfd._directions.samplers import Stencil
-from jfddfd._methods.adaptive import branch, plan, search
-from jfddfd._methods.adaptive.plan import Abilities, Plan
+from jfddfd._methods import integers
+from jfddfd._methods.adaptive.alone import Alone
+from jfddfd._methods.adaptive.annealing.search import Annealing
+from jfddfd._methods.adaptive.descent.search import Descent
+from jfddfd._methods.adaptive.enumeration import Enumeration
+from jfddfd._methods.adaptive.plan import Plan
+from jfddfd._methods.adaptive.plateau import PlateauCheck
+from jfddfd._methods.adaptive.population import Evolution
 from jfddfd._methods.adaptive.scales import MOST_FULL_DIM
+from jfddfd._methods.adaptive.screening import Screening
 from jfddfd._methods.adaptive.search import Search
-from jfddfd._methods.method import Context, Decision, Evidence, Method, Move
-from jfddfd._methods.status import has_converged
-from jfddfd._space.blocks import Blocks
-from jfddfd._space.layout import Layout
+from jfddfd._methods.adaptive.survey import Survey
+from jfddfd._methods.method import Context
 
 METRICS = ("auto", "full", "diagonal")
 
 # A population takes several times the memory of a full metric, and in many dimensions it is too slow to be of use.
 _MOST_EVOLVED_DIM = 64
+# Without one, a hard run ends when this many careful annealings in a row have failed.
+_PATIENCE = 2
 # The fewest pairs that a step takes by default, and their number where it does not look along every direction.
 _FEWEST_PAIRS, _HIGH_DIM_PAIRS = 5, 16
 # A mean, a rise and one residual need three pairs, which this many samples round up to.
 FEWEST_SAMPLES = 5
 
 
-class Adaptive(NamedTuple):
-    """The optimizer's memory. `plan` is None if it makes one search only."""
-
-    search: Search
-    plan: Plan | None
-
-
 def adaptive_method(
-    num_samples: int | None, metric: str, sampler: str, attempts: bool | None, context: Context
-) -> Method:
-    dim, plans = context.layout.size, context.attempts if attempts is None else attempts
+    num_samples: int | None, metric: str, sampler: str, rank: int, attempts: bool | None, context: Context
+) -> Plan | Alone:
+    dim = context.layout.size
     full = dim <= MOST_FULL_DIM if metric == "auto" else metric == "full"
-    pairs = max(dim, _FEWEST_PAIRS) if dim <= MOST_FULL_DIM else _HIGH_DIM_PAIRS
-    pairs = pairs if num_samples is None else math.ceil(num_samples / 2)
-    small = plans and 0 < dim <= MOST_FULL_DIM and (full or not context.layout.apart)
-    polishes, evolves = plans and full and 0 < dim <= pairs, small and dim <= _MOST_EVOLVED_DIM
-    able = Abilities(pairs, full, polishes, evolves, guessed=small and context.guessed)
-
-    def init(layout: Layout) -> Adaptive:
-        # Among many coordinates the center is lowest only at a radius that blurs a network beyond use.
-        first = search.first(layout.shapes(), full, surveys=pairs >= dim, polishes=polishes)
-        return Adaptive(first, plan.begin(layout.shapes(), able) if plans else None)
-
-    return Method(
-        stencil=Stencil(sampler, pairs, mirrored=True, center=True, orthogonal=True),
-        init=init,
-        radius=lambda memory: search.radius(memory.search),
-        step=_step,
-        offsets=lambda memory, directions, indices: search.offsets(memory.search, full, directions, indices),
-        follow=functools.partial(_follow, able) if plans else None,
-        trials=(lambda memory: plan.trials(memory.plan)) if evolves else None,
-        joined=full,
-        directional=True,
+    stencil = Stencil(sampler, _pairs(num_samples, dim), mirrored=True, center=True, orthogonal=True, rank=rank)
+    if not (context.attempts if attempts is None else attempts):
+        return Alone(Annealing(stencil, full), stencil, full)
+    is_vector = dim > 0 and (full or not (context.layout.apart or sampler == "low_rank"))
+    if not is_vector:
+        return Plan({"annealing": Annealing(stencil, full, _PATIENCE)}, stencil, full, has_region=False)
+    guessed = context.guessed and dim <= MOST_FULL_DIM
+    return Plan(
+        searches(stencil, full, context), stencil, full, has_region=True, guessed=guessed, opening=context.opening
     )
 
 
-def _step(memory: Adaptive, evidence: Evidence) -> Move:
-    if evidence.best is not None:
-        # Once the best sample is picked, the offsets' memory can be used again for the metric's change.
-        spread = jax.lax.optimization_barrier((evidence.values.spread, evidence.best.x))[0]
-        evidence = evidence._replace(values=evidence.values._replace(spread=spread))
-    move = _scalars_stored(search.step(memory.search, evidence))
-    if memory.plan is not None and memory.plan.explorer is not None:
-        # The population's values say nothing about the iterate.
-        move = move._replace(displacement=jnp.where(plan.trials(memory.plan)[0], 0, move.displacement))
-    return move._replace(memory=memory._replace(search=move.memory))
+def searches(stencil: Stencil, full: bool, context: Context) -> dict[str, Search]:
+    """For parameters in one vector. Of two that are urgent, the earlier goes first."""
+    dim, skips = context.layout.size, context.skips
+    rows = stencil.num_evals + integers.num_probes(context.num_integers, stencil)
+    is_discrete = context.num_integers == dim
+    is_small = dim <= _MOST_EVOLVED_DIM
+    listed = {
+        "survey": Survey(rows, skips),
+        "enumeration": Enumeration(rows, skips) if is_discrete else None,
+        "descent": None if is_discrete else Descent(dim, rows, skips, full),
+        "screening": None if is_discrete else Screening(rows),
+        "annealing": Annealing(stencil, full, patience=0 if is_small else _PATIENCE),
+        "evolution": Evolution(rows) if is_small else None,
+        "plateau": PlateauCheck() if is_small and 2 * dim <= rows else None,
+    }
+    return {name: search for name, search in listed.items() if search is not None}
 
 
-def _scalars_stored(tree: Any) -> Any:
-    """Or an accelerator would compute them again in each kernel that follows, from copies of the old state."""
-    leaves, treedef = jax.tree.flatten(tree)
-    scalars = iter(jax.lax.optimization_barrier([leaf for leaf in leaves if not leaf.ndim]))
-    return jax.tree.unflatten(treedef, [leaf if leaf.ndim else next(scalars) for leaf in leaves])
-
-
-def _follow(able: Abilities, memory: Adaptive, evidence: Evidence, status: Array) -> Decision:
-    assert memory.plan is not None and evidence.best is not None
-    observed, summary = plan.observe(memory.plan, evidence, able), search.summary(memory.search)
-    cut, over = plan.is_stopped(observed, summary, evidence, able)
-    ended = has_converged(status) | cut | over
-
-    def next_turn() -> tuple[Adaptive, Blocks, Array]:
-        new, start, point, verdict = plan.follow(observed, summary, status, cut, evidence, able)
-        return Adaptive(search.begin(start, point, memory.search.polish is not None), new), point, verdict
-
-    new, point, verdict = branch.either(ended, next_turn, (memory._replace(plan=observed), evidence.best.x, status))
-    return Decision(new, ended, point, verdict)
+def _pairs(num_samples: int | None, dim: int) -> int:
+    if num_samples is not None:
+        return math.ceil(num_samples / 2)
+    return max(dim, _FEWEST_PAIRS) if dim <= MOST_FULL_DIM else _HIGH_DIM_PAIRS

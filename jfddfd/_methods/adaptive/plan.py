@@ -1,230 +1,290 @@
-"""The plan of attempts: when a turn ends, where the next one starts, and when the run has seen enough.
+"""The plan: it holds a list of searches, gives each its turns, and decides when the run has seen enough.
 
-Annealing starts at the best point. The first search is quick, the second quick and very wide, because from far enough
-away most funnels are smooth bowls, and the rest are careful, each slower than the last. Polishing finishes what the
-others find, and takes turns between the best point and the population's.
+It knows none of them by name. Between turns it asks each for its `Wish`. An urgent one goes first, and otherwise
+whichever of the willing has paid least. A turn starts at the best point or, for a local search, perhaps at a lead.
 """
 
-from typing import NamedTuple
+import dataclasses
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jfddfd._directions import random
-from jfddfd._methods.adaptive import anneal, descent, explorer, metric, population, scales, schedule, verdict
-from jfddfd._methods.adaptive.explorer import Explorer
-from jfddfd._methods.adaptive.schedule import Paid, Turn
-from jfddfd._methods.adaptive.search import Start, Summary
-from jfddfd._methods.adaptive.verdict import Findings, Outcome
-from jfddfd._methods.method import Evidence
+from jfddfd._directions.samplers import Stencil
+from jfddfd._methods.adaptive import branch, findings, metric
+from jfddfd._methods.adaptive.findings import Change, Findings
+from jfddfd._methods.adaptive.region import Region
+from jfddfd._methods.adaptive.search import Report, Samples, Scene, Search, Wish
 from jfddfd._methods.status import Status, first_true, has_converged
+from jfddfd._methods.values import Sighting
+from jfddfd._methods.view import View
 from jfddfd._space import blocks
 from jfddfd._space.blocks import Blocks
-
-# Each careful annealing is half as fast as the last, until it has slowed this many times.
-_MOST_HALVINGS = 10
-# A polish starts with a step of this many scales.
-_FIRST_STEP = 0.1
+from jfddfd._space.layout import Layout
 
 
-class Abilities(NamedTuple):
-    """What the dimension and the options allow. Where it cannot polish, a narrow annealing stands in."""
-
-    pairs: int
-    full: bool
-    polishes: bool
-    evolves: bool
-    guessed: bool
-
-
-class Plan(NamedTuple):
-    """What outlasts a search.
+class Race(NamedTuple):
+    """The plan's state.
 
     Attributes:
-        turn: A `Turn`.
-        steps: How many it has taken.
-        from_best: Whether the latest polish started at the best point.
-        paid: See `Paid`.
-        annealed: The number of annealings that have ended.
+        searches: The state of each, by its name.
+        costs: What each has paid.
+        turn: The index of the one whose turn it is.
+        steps: The number of steps that it has taken in this turn.
+        radius: The length at which the latest search looked.
+        metric: The metric that it works with.
+        best_metric: That of the search that found the best point; None where there is only one search.
+        origin: The run's start; None without a `Region`.
+        lead: See `Findings.has_lead`; None likewise.
         findings: See `Findings`.
-        explorer: None without a population.
-        ending: How the last annealing at the best point converged, as a `Status`.
+        opened: Whether a rare search has had a turn.
     """
 
+    searches: dict[str, Any]
+    costs: Array
     turn: Array
     steps: Array
-    from_best: Array
-    paid: Paid
-    annealed: Array
+    radius: Array
+    metric: Blocks
+    best_metric: Blocks
+    origin: Any
+    lead: Any
     findings: Findings
-    explorer: Explorer | None
-    ending: Array
+    opened: Array
+
+    def doubted(self) -> "Race":
+        """For a problem that may have changed: a local search must visit the best point again."""
+        found = self.findings
+        unfinished = found.unfinished | found.converged
+        return self._replace(findings=found._replace(converged=jnp.zeros_like(unfinished), unfinished=unfinished))
 
 
-def begin(like: Blocks, able: Abilities) -> Plan:
-    dtype = jax.tree.leaves(like)[0].dtype
-    zero, turn = jnp.zeros((), dtype), jnp.full((), int(Turn.ANNEAL), jnp.int32)
-    ending = jnp.full((), int(Status.CONVERGED), jnp.int32)
-    exploring = explorer.begin(like, 2 * able.pairs + 1, able.full, able.guessed) if able.evolves else None
-    return Plan(turn, zero, jnp.ones((), bool), schedule.begin(dtype), zero, verdict.begin(like), exploring, ending)
+@dataclasses.dataclass(frozen=True)
+class Turn:
+    """`Samples` of the search whose turn it is. `each` has those of every search, by its index."""
+
+    turn: Array
+    each: dict[int, Samples]
+
+    @property
+    def used(self) -> Any:
+        return sum(jnp.where(self.turn == index, samples.used, 0) for index, samples in self.each.items())
+
+    def points(self, indices: Any) -> Blocks:
+        first, *others = self.each
+        points = self.each[first].points(indices)
+        for index in others:
+            points = blocks.where(self.turn == index, self.each[index].points(indices), points)
+        return points
 
 
-def trials(plan: Plan) -> tuple[Array, Array]:
-    assert plan.explorer is not None
-    return plan.turn >= int(Turn.EVOLVE), plan.explorer.population.trials
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The first of the searches takes the first turn.
 
+    Attributes:
+        searches: By name, which is that of its state in a stored run.
+        stencil: It sets the number of rows in a step.
+        full: Whether the metric is a matrix.
+        has_region: Whether the parameters are one vector.
+        guessed: Whether `sigma` was guessed from the start.
+        opening: Whether the rare searches are left out of the step. The caller then stops when `Race.opened` is set.
+    """
 
-def observe(old: Plan, evidence: Evidence, able: Abilities) -> Plan:
-    """The plan after one more step of its turn."""
-    first, new = (old.annealed == 0) & (old.steps == 0), old._replace(steps=old.steps + 1)
-    if old.explorer is None:
-        return new
-    exploring = old.explorer._replace(origin=jnp.where(first, evidence.x, old.explorer.origin))
-    return new._replace(
-        explorer=explorer.evolve(exploring, evidence, able.guessed, old.turn == int(Turn.EVOLVE), first)
-    )
+    searches: dict[str, Search]
+    stencil: Stencil
+    full: bool
+    has_region: bool
+    guessed: bool = False
+    opening: bool = False
 
-
-def follow(
-    old: Plan, search: Summary, status: Array, cut: Array, evidence: Evidence, able: Abilities
-) -> tuple[Plan, Start, Blocks, Array]:
-    """The plan in its next turn, how and where that starts, and the run's status. A `cut` turn ran out of steps."""
-    outcome, cut = verdict.outcome(old.findings, evidence), cut & ~has_converged(status)
-    closed, base = _closed(old, search, outcome, cut, evidence, able)
-    # A polish ends at the dtype's resolution anyway. An annealing does so only if the values still differ.
-    judges = (old.turn == int(Turn.ANNEAL)) & (outcome.gained | outcome.repeated) & has_converged(status)
-    closed = closed._replace(ending=jnp.where(judges, status, old.ending))
-    new, start, point = _opened(closed, search._replace(base=base), outcome, cut, evidence, able)
-    enough = verdict.is_enough(new.findings, blocks.size(point), able.evolves) & ~jnp.asarray(evidence.goal.insist)
-    if new.explorer is None:
-        return new, start, point, first_true((enough, new.ending), otherwise=Status.RUNNING)
-
-    members, audited = new.explorer.population, old.turn == int(Turn.AUDIT)
-    region, count = scales.region(new.explorer.origin, evidence, able.guessed), len(members.trials)
-    members = members._replace(
-        trials=jnp.where(enough, verdict.audit_points(outcome.best.x, region, count), members.trials)
-    )
-    new = new._replace(
-        turn=jnp.where(enough, int(Turn.AUDIT), new.turn), explorer=new.explorer._replace(population=members)
-    )
-    cases = (
-        (enough & audited & verdict.has_slid(evidence, region, count), Status.STALLED),
-        (enough & audited, new.ending),
-    )
-    return new, start, jnp.where(enough, outcome.best.x, point), first_true(*cases, otherwise=Status.RUNNING)
-
-
-def _pace(plan: Plan, dim: int) -> tuple[Array, Array]:
-    """Whether the turn is a careful annealing, and its speed."""
-    careful = (plan.turn == int(Turn.ANNEAL)) & (plan.annealed >= 2)
-    return careful, jnp.where(
-        careful, descent.first_speed(dim) * jnp.exp2(-jnp.minimum(plan.annealed - 2, _MOST_HALVINGS)), 1
-    )
-
-
-def is_stopped(plan: Plan, search: Summary, evidence: Evidence, able: Abilities) -> tuple[Array, Array]:
-    """Whether the search has used up its turn, and whether the turn is over for any other reason."""
-    dim, polishing, is_trial = blocks.size(evidence.x), plan.turn == int(Turn.POLISH), plan.turn >= int(Turn.EVOLVE)
-    careful, speed = _pace(plan, dim)
-    if not able.polishes:
-        # Nothing can take over, so an annealing goes on for as long as it makes progress.
-        return (search.stalled >= schedule.anneal_length(False, 1, dim, able.pairs) / speed) & ~search.noisy, is_trial
-    began = evidence.step.astype(speed.dtype) - plan.steps
-    length = jnp.where(
-        polishing, schedule.polish_length(began, able.pairs), schedule.anneal_length(careful, speed, dim, able.pairs)
-    )
-    best = verdict.comparable(evidence.best, speed.dtype)
-    gap = jnp.where(best.violation > 0, -jnp.inf, search.value - best.value)
-    outrun = polishing & schedule.is_outrun(gap, search.progress, plan.steps, able.pairs)
-    return (plan.steps >= length) & ~search.noisy, outrun | is_trial
-
-
-def _closed(
-    old: Plan, search: Summary, outcome: Outcome, cut: Array, evidence: Evidence, able: Abilities
-) -> tuple[Plan, Array]:
-    """The plan once it has booked the turn, and the base radius."""
-    annealing, polishing = old.turn == int(Turn.ANNEAL), old.turn == int(Turn.POLISH)
-    careful, widest = annealing & (old.annealed >= 2), scales.SIGMA_PER_WIDTH * anneal.room(evidence)
-    # The first annealing has nothing to agree with. It counts as far off if it saw the whole box and did not end.
-    distance = jnp.where(outcome.gained, 0, outcome.square_distance / jnp.minimum(search.base, widest) ** 2)
-    steps = jnp.where((old.annealed > 0) | (cut & (search.base >= widest)), old.steps, 0)
-    # On an easy problem annealings are so short that ever slower ones would follow, until one hardly ended. So if
-    # the run may stop, a careful one that only finds the best point again is charged all that it was allowed.
-    allowed = schedule.anneal_length(
-        careful, _pace(old, blocks.size(evidence.x))[1], blocks.size(evidence.x), able.pairs
-    )
-    steps = jnp.where(
-        careful & outcome.repeated & ~jnp.asarray(evidence.goal.insist), allowed.astype(steps.dtype), steps
-    )
-    paid = schedule.charged(
-        old.paid,
-        old.turn,
-        steps,
-        jnp.where(old.annealed > 0, distance, jnp.inf),
-        polishing & old.from_best & outcome.gained & (cut | (not able.polishes)),
-    )
-
-    turn = verdict.Kind(
-        finishes=polishing & old.from_best,
-        explores=polishing & ~old.from_best if able.evolves else careful,
-        is_rough=outcome.lucky | able.polishes | able.evolves,
-    )
-    findings = verdict.booked(old.findings, outcome, turn, cut, old.steps)
-    exploring = old.explorer
-    if exploring is not None:
-        learned = outcome.gained & (annealing | polishing)
-        exploring = exploring._replace(metric=jnp.where(learned, _oriented(search.metric, evidence), exploring.metric))
-    # A careful annealing that only finds the best point again was too narrow. Two such widenings undo a mistaken sigma.
-    wider = scales.MISTAKE**0.5 * search.base
-    new = old._replace(
-        paid=paid, annealed=old.annealed + annealing.astype(steps.dtype), findings=findings, explorer=exploring
-    )
-    return new, jnp.where(careful & outcome.repeated & (wider <= anneal.WIDEST_BASE), wider, search.base)
-
-
-def _opened(
-    old: Plan, search: Summary, outcome: Outcome, cut: Array, evidence: Evidence, able: Abilities
-) -> tuple[Plan, Start, Blocks]:
-    """The plan in its next turn, and how and where that starts."""
-    findings, exploring, point, learned = old.findings, old.explorer, outcome.best.x, search.metric
-    can_polish = findings.unfinished | (exploring is not None and population.is_full(exploring.population))
-    hands_over = (old.turn == int(Turn.ANNEAL)) & outcome.gained & (cut | outcome.lucky)
-    turn = jnp.where(hands_over, int(Turn.POLISH), schedule.next_turn(old.paid, can_polish, able.evolves))
-    polishing, wide = turn == int(Turn.POLISH), (turn == int(Turn.ANNEAL)) & (old.annealed == 1)
-    radius = jnp.where(polishing, _FIRST_STEP, jnp.where(wide, scales.MISTAKE, 1) * search.base)
-
-    region = None
-    if able.evolves or able.guessed:
-        region = scales.region(point if exploring is None else exploring.origin, evidence, able.guessed)
-    from_best, afresh = old.from_best, jnp.zeros((), bool)
-    if exploring is not None:
-        assert region is not None
-        taken, other, promising = explorer.candidate(exploring, region, random.fold(evidence.seed, 1))
-        waits = promising & old.from_best & ~hands_over & population.is_full(exploring.population)
-        explores = polishing & (~findings.unfinished | waits)
-        from_best = jnp.where(polishing, ~explores, old.from_best)
-        exploring, point = blocks.where(explores, (taken, other), (exploring, point))
-        learned = _oriented(exploring.metric, evidence)
-        # A metric that has ended one polish would end the next at once, so the check starts without it.
-        afresh = explores | (polishing & ~hands_over & ~findings.interrupted)
-    if region is not None:
-        stretch = jnp.where(polishing, scales.relative(region, point), scales.ordinary(region))
-        plain, size = metric.from_scales(stretch, able.full)
-        afresh |= wide & (size > 1)
-        learned, radius = (
-            jnp.where(afresh, plain, learned),
-            jnp.where(afresh, size * jnp.where(wide, search.base, radius), radius),
+    def init(self, layout: Layout) -> Race:
+        like = layout.shapes()
+        identity = metric.identity(like, self.full)
+        point = blocks.zeros(like) if self.has_region else None
+        return Race(
+            searches={name: search.init(like) for name, search in self.searches.items()},
+            costs=jnp.zeros(len(self.searches), layout.dtype),
+            turn=jnp.zeros((), jnp.int32),
+            steps=jnp.zeros((), layout.dtype),
+            radius=jnp.ones((), layout.dtype),
+            metric=identity,
+            best_metric=identity if len(self.searches) > 1 else None,
+            origin=point,
+            lead=point,
+            findings=Findings.none(like, rugged=not self.has_region),
+            opened=jnp.zeros((), bool),
         )
 
-    new = old._replace(turn=turn, steps=jnp.zeros_like(old.steps), from_best=from_best, explorer=exploring)
-    careful, speed = _pace(new, blocks.size(point))
-    radius = anneal.limited(radius, scales.SIGMA_PER_WIDTH * anneal.room(evidence))
-    return new, Start(polishing & able.polishes, radius, learned, speed, careful, search.base), point
+    def radius(self, race: Race) -> Array:
+        return race.radius
+
+    def propose(self, race: Race, view: View) -> Turn:
+        scene = self._scene(race, view)
+        each = {index: search.propose(race.searches[name], scene) for index, name, search in self._compiled()}
+        return Turn(race.turn, each)
+
+    def learn(
+        self, race: Race, view: View, samples: Turn, rows: Array, best: Sighting, varied: Array
+    ) -> tuple[Race, Blocks, Array]:
+        """The next state, the iterate's update, and the run's status. `best` includes this step."""
+        scene = self._scene(race, view)._replace(
+            best=findings.comparable(best, race.radius.dtype),
+            varied=varied,
+            constrained=rows.shape[1] > 1,
+        )
+        can_finish = any(search.is_local and search.serves(scene) for search in self.searches.values())
+        scene = scene._replace(can_finish=can_finish)
+        race, report = self._stepped(race, scene, samples, rows)
+        change = findings.change(race.findings.record, scene.best, view, rows.dtype)
+        converged = race.findings.converged & ~change.moved
+        race = race._replace(findings=race.findings._replace(converged=converged))
+        going_on = race, report.update, jnp.asarray(int(Status.RUNNING), jnp.int32)
+        return branch.either(report.ended, lambda: self._next_turn(race, scene, report, change), going_on)
+
+    def _compiled(self) -> list[tuple[int, str, Search]]:
+        listed = [(index, name, search) for index, (name, search) in enumerate(self.searches.items())]
+        return [(index, name, search) for index, name, search in listed if not (self.opening and search.is_rare)]
+
+    def _scene(self, race: Race, view: View) -> Scene:
+        region = None
+        if self.has_region:
+            is_first = (race.steps == 0) & (race.findings.stale == 0) & (race.findings.record.value == jnp.inf)
+            region = Region.of(jnp.where(is_first, view.x, race.origin), view, self.guessed)
+        return Scene(view=view, metric=race.metric, region=region, findings=race.findings, steps=race.steps)
+
+    def _stepped(self, race: Race, scene: Scene, samples: Turn, rows: Array) -> tuple[Race, Report]:
+        """After the step of the search whose turn it is."""
+        blank = _blank_report(race, scene.view.x)
+
+        def learned(index: int, name: str, search: Search) -> tuple[Any, Report, Array]:
+            state, own = search.learn(race.searches[name], scene, samples.each[index], rows)
+            return state, _completed(own, blank), jnp.asarray(own.lead is not None) & own.ended
+
+        states, report, has_lead = dict(race.searches), blank, jnp.zeros((), bool)
+        for index, name, search in self._compiled():
+            if search.serves(scene):
+                step = functools.partial(learned, index, name, search)
+                states[name], report, has_lead = branch.either(
+                    race.turn == index, step, (states[name], report, has_lead)
+                )
+        new = race._replace(
+            searches=states,
+            costs=race.costs + jnp.where(self._is_turn(race.turn), report.cost, 0),
+            steps=race.steps + 1,
+            radius=report.radius,
+            metric=report.metric,
+            origin=None if scene.region is None else scene.region.origin,
+            lead=report.lead,
+            findings=race.findings._replace(has_lead=race.findings.has_lead | has_lead),
+        )
+        return new, report
+
+    def _next_turn(self, race: Race, scene: Scene, report: Report, change: Change) -> tuple[Race, Blocks, Array]:
+        was_local = self._has("is_local", race.turn)
+        found = _booked(race.findings, report, change, scene, was_local)
+        best_metric = race.best_metric
+        if best_metric is not None:
+            best_metric = blocks.where(change.gained, race.metric, best_metric)
+        scene = scene._replace(findings=found, metric=race.metric if best_metric is None else best_metric)
+
+        turn, is_done = self._chosen(race, scene)
+        x = scene.view.x
+        scene = _at_start(scene, race.lead, is_local=self._has("is_local", turn))
+        states, first_metric = dict(race.searches), scene.metric
+        for index, (name, search) in enumerate(self.searches.items()):
+            begun = search.begin(states[name], scene)
+            states[name], first_metric = blocks.where(turn == index, begun, (states[name], first_metric))
+        new = race._replace(
+            searches=states,
+            turn=turn,
+            steps=jnp.zeros_like(race.steps),
+            metric=first_metric,
+            best_metric=best_metric,
+            findings=scene.findings,
+            opened=race.opened | (self._has("is_rare", turn) & ~is_done),
+        )
+        has_failed = (report.status != int(Status.RUNNING)) & ~has_converged(report.status)
+        status = first_true(
+            (has_failed, report.status),
+            (report.exhausted, Status.CONVERGED),
+            (is_done, found.ending),
+            otherwise=Status.RUNNING,
+        )
+        return new, blocks.subtract(scene.view.x, x), status
+
+    def _chosen(self, race: Race, scene: Scene) -> tuple[Array, Array]:
+        """Whose turn it is, and whether the run may end instead."""
+        wishes = jnp.stack(
+            [
+                search.wish(race.searches[name], scene) if search.serves(scene) else jnp.int32(Wish.NONE)
+                for name, search in self.searches.items()
+            ]
+        )
+        is_urgent, is_needed, is_last = (wishes == int(wish) for wish in (Wish.URGENT, Wish.NEEDED, Wish.LAST))
+        is_racing = (is_needed | (wishes == int(Wish.WILLING))) & (jnp.any(is_needed) | scene.view.goal.insist)
+        dearest = float(jnp.finfo(race.costs.dtype).max)
+        ranks = jnp.where(is_urgent, -jnp.inf, jnp.where(is_racing, race.costs, jnp.where(is_last, dearest, jnp.inf)))
+        return jax.lax.argmin(ranks, 0, jnp.int32), jnp.min(ranks) == jnp.inf
+
+    def _is_turn(self, turn: Array) -> Array:
+        return jnp.arange(len(self.searches), dtype=jnp.int32) == turn
+
+    def _has(self, trait: str, turn: Array) -> Array:
+        indices = [index for index, search in enumerate(self.searches.values()) if getattr(search, trait)]
+        return functools.reduce(jnp.logical_or, [turn == index for index in indices], jnp.zeros((), bool))
 
 
-def _oriented(learned: Array, evidence: Evidence) -> Array:
-    """Turn the coordinates that a bound has reversed, either way."""
-    if learned.ndim == 1 or not evidence.space.is_bounded:
-        return learned
-    return learned * jnp.sign(evidence.unit)[None]
+def _blank_report(race: Race, x: Blocks) -> Report:
+    """That of a search which changes nothing, and ends."""
+    blank = Report(ended=True, update=blocks.zeros(x), radius=race.radius, metric=race.metric, lead=race.lead)
+    blank = blank._replace(cost=jnp.ones_like(race.radius), status=jnp.int32(Status.RUNNING))
+    return jax.tree.map(jnp.asarray, blank)
+
+
+def _completed(report: Report, blank: Report) -> Report:
+    fields = [usual if own is None else own for own, usual in zip(report, blank, strict=True)]
+    return jax.tree.map(
+        lambda own, usual: own if own is usual else jnp.asarray(own, usual.dtype), Report(*fields), blank
+    )
+
+
+def _booked(old: Findings, report: Report, change: Change, scene: Scene, was_local: Array) -> Findings:
+    """The findings after a turn."""
+    has_settled = has_converged(report.status)
+    finishes = was_local & old.from_best
+    settles = change.matters | finishes
+    has_returned = report.returned & ~change.moved
+    holds_best = has_settled & (change.gained | finishes | has_returned) & (scene.best.violation <= 0)
+
+    def count(flag: Array) -> Array:
+        return (report.explored & flag).astype(old.returns.dtype)
+
+    return old._replace(
+        record=blocks.where(settles | change.gained, scene.best, old.record),
+        unfinished=jnp.where(settles, change.matters | (change.gained & ~has_settled), old.unfinished),
+        abandoned=jnp.where(settles, report.abandoned & change.gained, old.abandoned),
+        interrupted=jnp.where(settles, ~has_settled, old.interrupted),
+        converged=old.converged | holds_best,
+        ending=jnp.where(holds_best, report.status, old.ending),
+        stale=jnp.where(change.moved, 0, old.stale + scene.steps + 1),
+        returns=jnp.where(change.moved, 0, old.returns + count(has_returned)),
+        rivals=old.rivals + count(~has_returned),
+        rugged=old.rugged | report.rugged,
+    )
+
+
+def _at_start(scene: Scene, lead: Any, is_local: Array) -> Scene:
+    """With the iterate at the next turn's start. On a hard problem the best point and the leads take turns."""
+    found, start = scene.findings, scene.best.x
+    if lead is not None:
+        may_wait = found.from_best & scene.is_hard & ~found.abandoned
+        explores = is_local & found.has_lead & (~found.unfinished | may_wait)
+        start = jnp.where(explores, lead, start)
+        found = found._replace(
+            has_lead=found.has_lead & ~explores,
+            from_best=jnp.where(is_local, ~explores, found.from_best),
+        )
+    return scene._replace(view=scene.view._replace(x=scene.view.space.clip(start)), findings=found)

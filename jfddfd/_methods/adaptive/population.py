@@ -4,6 +4,7 @@ The mutation and the learning of its two settings follow Zhang and Sanderson's J
 each step those at its head meet a trial each, and the winners go to its end. Points are in real lengths.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -12,9 +13,11 @@ import numpy as np
 from jax import Array
 
 from jfddfd._directions import random
-from jfddfd._methods.adaptive import monitor
-from jfddfd._methods.adaptive.scales import Region, scattered
-from jfddfd._methods.values import Sighting, beats, index_of_best
+from jfddfd._directions.random import Use
+from jfddfd._methods.adaptive import findings
+from jfddfd._methods.adaptive.region import Region
+from jfddfd._methods.adaptive.search import Points, Report, Search, Wish, wished
+from jfddfd._methods.values import Sighting, beats, index_of_best, sighted, tolerance
 from jfddfd._space import blocks
 
 # The number of members, unless a step has more trials.
@@ -99,7 +102,7 @@ def renewed(old: Population, region: Region, best: Sighting) -> Population:
     near = jnp.mean(((members.x - leader.x[None]) / region.sigma[None]) ** 2, axis=1) < _SETTLED**2
     behind = members.value - leader.value < _SETTLED * (leader.value - best.value)
     near &= behind | (leader.violation > best.violation)
-    tied = members.value <= leader.value + monitor.tolerance(leader.value)
+    tied = members.value <= leader.value + tolerance(leader.value)
     settled = (old.tried >= 2 * size) & (2 * jnp.sum(near | (tied & (members.violation == leader.violation))) > size)
     fresh = begin(members.x.shape[1], len(old.trials), members.x.dtype)._replace(inherits=~old.inherits)
     fresh = fresh._replace(members=fresh.members._replace(x=members.x), trials=old.trials, settings=old.settings)
@@ -134,10 +137,64 @@ def breed(old: Population, region: Region, best: Array, seed: random.Seed) -> Po
     # Halfway to the wall, since clipping would pile the members up on it.
     inside = jnp.clip(trials, region.lower[None], region.upper[None])
     trials = jnp.where(inside == trials, trials, parents / 2 + inside / 2)
-    first = jnp.where(old.inherits & (coins < 0.5), best[None], scattered(region, places))
+    first = jnp.where(old.inherits & (coins < 0.5), best[None], region.scattered(random.fold(seed, 2), count))
     trials = jnp.where(is_full(old), trials, first)
     return old._replace(trials=trials, settings=jnp.stack([length, share]))
 
 
 def _pick(rows: Array, indices: Array) -> Array:
     return rows.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+class Evolving(NamedTuple):
+    population: Population
+    bred: Array
+    offered: Array
+    leader: Array
+    owes_origin: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Evolution(Search):
+    rows: int
+    is_rare = True
+
+    def init(self, like):
+        worst = jnp.full((), jnp.inf, like.dtype)
+        return Evolving(begin(like.size, self.rows, like.dtype), jnp.asarray(False), worst, worst, jnp.asarray(True))
+
+    def wish(self, state, scene):
+        found = scene.findings
+        needed = ~found.is_confirmed & (found.stale < 400 * min(len(scene.view.x), 10))
+        return wished((~scene.is_hard, Wish.NONE), (needed, Wish.NEEDED), (True, Wish.WILLING))
+
+    def propose(self, state, scene):
+        return Points.of(
+            jnp.where(
+                state.bred,
+                state.population.trials,
+                scene.region.scattered(scene.view.stream.seed(Use.METHOD), self.rows),
+            )
+        )
+
+    def learn(self, state, scene, samples, rows):
+        region, seed = scene.region, scene.view.stream.seed(Use.METHOD)
+        trials = samples.points(np.arange(self.rows))
+        new = select(
+            state.population._replace(trials=trials),
+            findings.comparable(sighted(rows), trials.dtype),
+            jnp.asarray(True),
+        )
+        new = breed(renewed(new, region, scene.best), region, scene.best.x, random.fold(seed, 3))
+        taken = ~scene.findings.has_lead & (scene.steps == 0) & state.bred
+        leader = jnp.where(is_full(new), jnp.where(taken, state.offered, state.leader), jnp.inf)
+        owes = state.owes_origin & ~taken & jnp.any(region.guessed)
+        index = index_of_best(new.members)
+        value = member(new, index).value
+        leads = ~owes & (value < leader)
+        index = jnp.where(
+            leads, index, (len(new.members.value) * random.uniform(random.fold(seed, 1))).astype(jnp.int32)
+        )
+        lead = jnp.where(owes, region.origin, member(new, index).x)
+        state = Evolving(new, jnp.asarray(True), jnp.where(leads, value, leader), leader, owes)
+        return state, Report(ended=(scene.steps >= 7) & is_full(new), lead=lead)

@@ -4,14 +4,11 @@ A start such as [1e-8, 0.2] may mean that the first coordinate is tiny, or merel
 search takes the likelier reading, and later ones try the others.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jfddfd import _checks
-from jfddfd._methods.method import Evidence
 from jfddfd._space.bounds import Limits
 from jfddfd._space.layout import Layout
 
@@ -64,58 +61,3 @@ def _guesses(sizes: list[Any], xp: Any) -> list[Any]:
     common = xp.where((common > 1) | ((common < 1 / _CHANCE) & (common > least_known)), common, 1)
     differ = largest / (_CHANCE * max(len(every), 1)) > least
     return [xp.where(differ, xp.where(size > least_known, size, 1), common) for size in sizes]
-
-
-class Region(NamedTuple):
-    """Where the plan looks for starts, in real lengths.
-
-    Attributes:
-        origin: The run's start.
-        sigma: The scale of each coordinate.
-        lower: The bounds, which are finite numbers here.
-        upper: Likewise.
-        walled: Which coordinates have two bounds near enough to search all that lies between.
-        guessed: Which of the others have a `sigma` that was guessed.
-    """
-
-    origin: Array
-    sigma: Array
-    lower: Array
-    upper: Array
-    walled: Array
-    guessed: Array
-
-
-def region(origin: Array, evidence: Evidence, guessed: bool) -> Region:
-    info, space = jnp.finfo(origin.dtype), evidence.space
-    walls = (space.lower, space.upper) if space.is_bounded else (-jnp.inf, jnp.inf)
-    sigma, lower, upper = (
-        jnp.broadcast_to(jnp.asarray(each, origin.dtype), origin.shape) for each in (evidence.sigma, *walls)
-    )
-    walled = (upper - lower) * float(info.eps) ** 0.5 < sigma
-    far = float(info.max) / 8
-    return Region(origin, sigma, jnp.maximum(lower, -far), jnp.minimum(upper, far), walled, guessed & ~walled)
-
-
-def scattered(region: Region, shares: Array) -> Array:
-    """A point for each row of uniform numbers: in the box, or within two `sigma` of the start.
-
-    Where the scale was guessed, every other point has the start's coordinate times a random factor.
-    """
-    origin, sigma, lower, upper, walled, guessed = (each[None] for each in region)
-    low = jnp.where(walled, lower, jnp.maximum(lower, origin - sigma / (2 * SIGMA_PER_WIDTH)))
-    high = jnp.where(walled, upper, jnp.minimum(upper, origin + sigma / (2 * SIGMA_PER_WIDTH)))
-    scaled = guessed & (origin != 0) & (np.arange(len(shares)) % 2 == 1)[:, None]
-    points = jnp.where(scaled, origin * MISTAKE ** (2 * shares - 1), low + shares * (high - low))
-    return jnp.clip(points, lower, upper)
-
-
-def relative(region: Region, point: Array) -> Array:
-    """The reading that each coordinate's scale is its size at this point, in units of `sigma`."""
-    known = region.guessed & (jnp.abs(point) > float(jnp.finfo(point.dtype).eps) * region.sigma)
-    return jnp.where(known, jnp.abs(point) / region.sigma, 1)
-
-
-def ordinary(region: Region) -> Array:
-    """The reading that a small coordinate merely starts near 0, in units of `sigma`."""
-    return jnp.where(region.guessed, jnp.maximum(1 / region.sigma, 1), 1)

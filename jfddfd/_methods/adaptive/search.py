@@ -1,100 +1,161 @@
-"""The local search: it anneals or polishes from one start, and both learn the same metric."""
+"""What a search is: a small state machine that proposes points and learns from their values.
 
-import functools
-from typing import Any, NamedTuple
+Searches know nothing of each other. They share the iterate, the metric and the findings, which the plan hands on.
+"""
 
-import jax
+import abc
+import dataclasses
+import enum
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
 import jax.numpy as jnp
 from jax import Array
 
-from jfddfd._directions.samplers import Directions
-from jfddfd._methods.adaptive import anneal, branch, metric, polish
-from jfddfd._methods.adaptive.anneal import Anneal
-from jfddfd._methods.adaptive.fit import radius_factors
-from jfddfd._methods.adaptive.polish import Polish
-from jfddfd._methods.method import Evidence, Move
-from jfddfd._space import blocks
+from jfddfd._directions import samplers
+from jfddfd._methods.adaptive.region import Region
+from jfddfd._methods.status import Status
+from jfddfd._methods.view import View
 from jfddfd._space.blocks import Blocks
 
 
-class Search(NamedTuple):
-    """Its memory. `polish` is None if it only ever anneals."""
-
-    metric: Blocks
-    anneal: Anneal
-    polish: Polish | None
-    polishing: Array
-
-
-class Start(NamedTuple):
-    """How a search begins. `speed`, `careful` and `base` are those of `Anneal`."""
-
-    polishing: Array
-    radius: Array
-    metric: Blocks
-    speed: Array
-    careful: Array
-    base: Array
-
-
-class Summary(NamedTuple):
-    """All that a plan learns of a search.
+class Scene(NamedTuple):
+    """All that a search is told. In `propose` the fields from `best` on are None.
 
     Attributes:
-        metric: The metric that it has learned.
-        base: The radius at which the objective looks like a bowl.
-        noisy: Whether the values have proved to be noise, so that it should never end.
-        stalled: The number of steps since an annealing last made progress.
-        value: How low a polish has come.
-        progress: How much that falls in a step.
+        view: The iterate, `sigma`, the bounds, the goal and the randomness.
+        metric: What maps directions to offsets in units of `sigma`: a matrix, or a scale for each coordinate.
+        region: Where to look for other basins, or None if the parameters are too many to be one vector.
+        findings: What the run has found so far, or None if it makes this one search only.
+        steps: The number of earlier steps in this turn.
+        best: The run's best point, this step included.
+        varied: Whether the objective has ever varied.
+        constrained: Whether there are constraints.
+        can_finish: Whether a local search is there to finish what another leaves.
     """
 
+    view: View
     metric: Blocks
-    base: Array
-    noisy: Array
-    stalled: Array
-    value: Any
-    progress: Any
+    region: Region | None
+    findings: Any
+    steps: Any
+    best: Any = None
+    varied: Any = None
+    constrained: bool = False
+    can_finish: bool = False
+
+    @property
+    def is_hard(self) -> Array:
+        """Whether local searches from a few starts are not enough."""
+        found = self.findings
+        have_failed = jnp.where(found.is_confirmed, self.view.goal.insist, found.has_tried_enough)
+        return found.rugged | have_failed | (not self.can_finish)
 
 
-def first(like: Blocks, full: bool, surveys: bool, polishes: bool) -> Search:
-    one, no = jnp.ones((), jax.tree.leaves(like)[0].dtype), jnp.zeros((), bool)
-    search = begin(Start(no, one, metric.identity(like, full), one, no, one), like, polishes)
-    return search._replace(anneal=search.anneal._replace(first=~no, surveying=jnp.asarray(surveys, bool)))
+class Samples(Protocol):
+    """The points of a step. Only the first `used` count, and a host objective is not called for the others."""
+
+    @property
+    def used(self) -> Any: ...
+
+    def points(self, indices: Any) -> Blocks: ...
 
 
-def begin(start: Start, like: Blocks, polishes: bool) -> Search:
-    annealing = anneal.begin(start.radius, start.speed, start.careful, start.base, like)
-    return Search(start.metric, annealing, polish.begin(start.radius, like) if polishes else None, start.polishing)
+@dataclasses.dataclass(frozen=True)
+class Points:
+    """`Samples` from a function of their indices."""
+
+    points: Callable[[Any], Blocks]
+    used: Any
+
+    @classmethod
+    def of(cls, rows: Array, used: Any = None) -> "Points":
+        pick = samplers.stored(rows)
+        return cls(lambda indices: pick(indices.clip(0, len(rows) - 1)), len(rows) if used is None else used)
 
 
-def summary(search: Search) -> Summary:
-    value, progress = (jnp.inf, 0) if search.polish is None else (search.polish.value, search.polish.progress)
-    noisy = search.anneal.monitor.noisy & ~search.polishing
-    return Summary(search.metric, search.anneal.base, noisy, search.anneal.monitor.stalled, value, progress)
+class Wish(enum.IntEnum):
+    """How much a search wants the next turn. A run ends when none wants it more than `WILLING`."""
+
+    NONE = 0
+    # It takes its share of turns, for as long as the run goes on.
+    WILLING = 1
+    # The same, and the run may not end.
+    NEEDED = 2
+    # It goes next.
+    URGENT = 3
+    # It goes when none is needed any more.
+    LAST = 4
 
 
-def radius(search: Search) -> Array:
-    annealing = search.anneal.descent.radius
-    return annealing if search.polish is None else jnp.where(search.polishing, search.polish.radius, annealing)
+class Report(NamedTuple):
+    """A search's account of one step. A field that is None leaves things as they are.
+
+    Attributes:
+        ended: Whether its turn is over.
+        cost: What the step costs it. An ordinary one costs 1, and whichever search has paid least goes next.
+        update: What to add to the iterate.
+        radius: The length at which it now looks, in units of `sigma`.
+        metric: The metric that it has learned.
+        status: How it ended. CONVERGED or RESOLUTION speak of its last iterate; a failure ends the run.
+        explored: Whether it was looking for another basin than the best point's.
+        returned: Whether it has only come back to the best point.
+        abandoned: Whether any gain that it made awaits a local search at once.
+        rugged: Whether it has seen ripples, noise, kinks or a plateau.
+        lead: A point from which a local search should start.
+        exhausted: Whether it has seen every point, which ends the run.
+    """
+
+    ended: Any
+    cost: Any = 1.0
+    update: Blocks = None
+    radius: Any = None
+    metric: Blocks = None
+    status: Any = int(Status.RUNNING)
+    explored: Any = False
+    returned: Any = False
+    abandoned: Any = False
+    rugged: Any = False
+    lead: Any = None
+    exhausted: Any = False
 
 
-def offsets(search: Search, full: bool, directions: Directions, indices: Any) -> Blocks:
-    size, dim = radius(search), blocks.size(search.anneal.descent.path)
-    if search.polish is not None:
-        size = jnp.where(search.polishing, polish.closeness(size.dtype) * size, size)
-    radii = size * radius_factors(indices, directions.count, dim, size.dtype)
-    return jax.vmap(blocks.scale)(radii, metric.offsets(search.metric, full, directions, indices))
+class Search(abc.ABC):
+    """An instance holds settings only. Its state is a pytree of arrays, which outlasts its turns."""
+
+    # Whether it goes to the bottom of the basin in which it starts. Its turns start at the best point or at a lead.
+    is_local = False
+    # Whether many runs end without it, so that it is compiled only when one gets there.
+    is_rare = False
+
+    def serves(self, scene: Scene) -> bool:
+        """Whether it can work on this kind of problem at all."""
+        return True
+
+    @abc.abstractmethod
+    def init(self, like: Blocks) -> Any:
+        """Its state before the run, for an iterate of these shapes."""
+
+    @abc.abstractmethod
+    def wish(self, state: Any, scene: Scene) -> Array:
+        """A `Wish`, between two turns."""
+
+    def begin(self, state: Any, scene: Scene) -> tuple[Any, Blocks]:
+        """Its state and its metric for a turn that starts at the scene's iterate."""
+        return state, scene.metric
+
+    @abc.abstractmethod
+    def propose(self, state: Any, scene: Scene) -> Samples:
+        """Points within the bounds."""
+
+    @abc.abstractmethod
+    def learn(self, state: Any, scene: Scene, samples: Any, rows: Array) -> tuple[Any, Report]:
+        """From a row for each sample: its value, and then its constraints. Unused rows repeat the first."""
 
 
-def step(old: Search, evidence: Evidence) -> Move:
-    (lesson, annealed, settled), polished = anneal.step(old.anneal, evidence), old.polish
-    if old.polish is not None:
-        lesson, polished, settled = branch.either(
-            old.polishing, functools.partial(polish.step, old.polish, evidence), (lesson, polished, settled)
-        )
-    displacement, learned, growth = metric.learn(old.metric, evidence.directions, lesson)
-    if polished is not None:
-        polished = polished._replace(radius=growth * polished.radius, scale=growth * polished.scale)
-    new = Search(learned, anneal.with_radius(annealed, growth * annealed.descent.radius), polished, old.polishing)
-    return Move(displacement, new, settled)
+def wished(*cases: tuple[Any, Wish]) -> Array:
+    """The wish of the first case whose condition holds."""
+    wish = jnp.asarray(int(Wish.NONE), jnp.int32)
+    for condition, value in reversed(cases):
+        wish = jnp.where(condition, int(value), wish)
+    return wish

@@ -10,8 +10,6 @@ from jfddfd._methods.values import Values
 
 # Values that differ by no more than this many roundings are flat.
 ROUNDINGS = 16
-# A gain of less than this share of the value is none.
-_SAME = 1e-10
 # A radius below this is fine: whatever stops progress there is not worth fighting.
 FINE_RADIUS = 1e-4
 
@@ -56,12 +54,6 @@ class Monitor(NamedTuple):
 def begin(dtype: Any) -> Monitor:
     zero, largest = jnp.zeros((), dtype), jnp.asarray(jnp.finfo(dtype).max, dtype)
     return Monitor(zero, zero, largest, zero, largest, zero, jnp.zeros((), bool))
-
-
-def tolerance(value: Array, *coarser: Any) -> Array:
-    """Two searches that end this close to a value, or to its rounding in a `coarser` dtype, have done equally well."""
-    eps = max(float(jnp.finfo(dtype).eps) for dtype in (value.dtype, *coarser))
-    return max(2 * ROUNDINGS * eps, _SAME) * jnp.where(jnp.isfinite(value), jnp.abs(value), 0)
 
 
 def is_flat(values: Values) -> Array:

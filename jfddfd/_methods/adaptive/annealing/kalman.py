@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jfddfd._directions.samplers import Directions
-from jfddfd._methods.adaptive.fit import ROUNDING, Fit, Moments, leverage
-from jfddfd._methods.adaptive.metric import Lesson
-from jfddfd._methods.adaptive.monitor import FORGETTING
+from jfddfd._methods.adaptive.annealing.adaptation import Estimate
+from jfddfd._methods.adaptive.annealing.fit import ROUNDING, Fit, Moments, leverage
+from jfddfd._methods.adaptive.annealing.monitor import FORGETTING
 from jfddfd._space import blocks
 from jfddfd._space.blocks import Blocks
 
@@ -50,7 +50,7 @@ _EVEN_ENOUGH = 0.75
 _PATH_RATE = 0.12
 
 
-class Descent(NamedTuple):
+class Filter(NamedTuple):
     """One search's estimates.
 
     Attributes:
@@ -117,13 +117,18 @@ def _steady_uncertainty(careful: Array, dim: int, dtype: Any) -> Array:
     return jnp.where(careful, jnp.asarray(_CAREFUL_JITTER**2 / _crowding(dim), dtype), _QUICK_JITTER**2)
 
 
-def begin(radius: Array, careful: Array, like: Blocks) -> Descent:
-    zero, path = jnp.zeros((), radius.dtype), jax.tree.map(lambda block: jnp.zeros(block.shape, block.dtype), like)
-    uncertainty = _steady_uncertainty(careful, blocks.size(like), radius.dtype)
-    return Descent(radius, uncertainty, Moments(zero, zero, zero), zero, path)
+def begin(radius: Array, careful: Array, like: Blocks) -> Filter:
+    zero = jnp.zeros((), radius.dtype)
+    return Filter(
+        radius=radius,
+        uncertainty=_steady_uncertainty(careful, blocks.size(like), radius.dtype),
+        moments=Moments(zero, zero, zero),
+        weight=zero,
+        path=blocks.zeros(like),
+    )
 
 
-def descend(old: Descent, fit: Fit, directions: Directions, pace: Pace) -> tuple[Lesson, Descent]:
+def filtered(old: Filter, fit: Fit, directions: Directions, pace: Pace) -> tuple[Estimate, Filter]:
     """The step, and the estimates after it."""
     dim, pairs, dtype = blocks.size(old.path), directions.count, old.radius.dtype
     sweeps = min(1, pairs / dim)
@@ -159,9 +164,10 @@ def descend(old: Descent, fit: Fit, directions: Directions, pace: Pace) -> tuple
     square = 2 / dim * bowl.flatness**2 * fit.moments.roughness
     excess *= trust * jax.lax.rsqrt(jnp.maximum(square, _EVEN_ENOUGH**2))
     # A path of unrelated steps has length 1; only a longer one counts.
-    pull = _PATH_RATE * path_rate * (1 - 1 / jnp.maximum(path_square, 1))
-    lesson = Lesson(step, excess, path, blocks.scale(pull, path))
-    return lesson, Descent(old.radius * factor, uncertainty, moments, weight, path)
+    path_gain = _PATH_RATE * path_rate * (1 - 1 / jnp.maximum(path_square, 1))
+    estimate = Estimate(step=step, excess=excess, path=path, path_gain=path_gain)
+    new = Filter(radius=old.radius * factor, uncertainty=uncertainty, moments=moments, weight=weight, path=path)
+    return estimate, new
 
 
 def _rise_floor(speed: Array, dim: int) -> Array:

@@ -1,0 +1,1 @@
+"""Annealing, the paper's idea: descend the smoothed objective while the radius shrinks."""

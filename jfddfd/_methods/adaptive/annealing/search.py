@@ -1,0 +1,215 @@
+"""Annealing as a search. It sees through the ripples of a funnel, and is worth its steps only there.
+
+The first annealing is quick. The second is quick and very wide, because from far enough away most funnels are smooth
+bowls. The rest are careful, each slower than the last.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jfddfd._directions.samplers import Directions, Stencil
+from jfddfd._methods import cloud, smoothing
+from jfddfd._methods.adaptive import findings, metric
+from jfddfd._methods.adaptive.annealing import adaptation, kalman, step
+from jfddfd._methods.adaptive.annealing.fit import radius_factors
+from jfddfd._methods.adaptive.annealing.step import Cooling, Schedule
+from jfddfd._methods.adaptive.scales import MISTAKE, SIGMA_PER_WIDTH
+from jfddfd._methods.adaptive.search import Report, Scene, Search, Wish, wished
+from jfddfd._methods.cloud import Cloud
+from jfddfd._methods.method import Move, Observation
+from jfddfd._methods.status import Status, has_converged
+from jfddfd._methods.values import tolerance
+from jfddfd._space import blocks
+from jfddfd._space.blocks import Blocks
+
+# On a rugged problem annealing may spend this many steps before any other search has a turn.
+_HEAD_START = 300.0
+# One that ends more than this many base radii from the best point has found no funnel, and pays the second number
+# for each step.
+_NEAR, _DEAR = 0.3, 16.0
+# A quick one may take the first number of sweeps, plus the second for each dimension.
+_SWEEPS, _SWEEPS_PER_DIM = 60, 3
+# A careful one may take this many times as long, over its speed.
+_CAREFUL_LENGTH = 6.0
+# Each careful one is half as fast as the last, until it has slowed this many times.
+_MOST_HALVINGS = 10
+
+
+class Annealings(NamedTuple):
+    """The search's state.
+
+    Attributes:
+        cooling: That of the present annealing.
+        ended: The number of earlier ones.
+        failures: The number of careful ones in a row that have found no better basin.
+        idle: See `Observation`.
+    """
+
+    cooling: Cooling
+    ended: Array
+    failures: Array
+    idle: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Annealing(Search):
+    """A hard run may not end before two annealings have, nor before `patience` careful ones in a row have failed."""
+
+    stencil: Stencil
+    full: bool
+    patience: int = 0
+
+    is_rare = True
+
+    def init(self, like: Blocks) -> Annealings:
+        one = jnp.ones((), jax.tree.leaves(like)[0].dtype)
+        cooling = step.begin(one, base=one, careful=jnp.asarray(False), widening=self._may_widen(like), like=like)
+        return Annealings(cooling, ended=0 * one, failures=0 * one, idle=jnp.zeros((), jnp.int32))
+
+    def wish(self, state: Annealings, scene: Scene) -> Array:
+        is_due = (state.ended == 0) & scene.findings.rugged
+        is_needed = (state.ended < 2) | (state.failures < self.patience)
+        return wished(
+            (~scene.is_hard, Wish.NONE), (is_due, Wish.URGENT), (is_needed, Wish.NEEDED), (True, Wish.WILLING)
+        )
+
+    def begin(self, state: Annealings, scene: Scene) -> tuple[Annealings, Blocks]:
+        x, base = scene.view.x, state.cooling.base
+        schedule = _schedule(state, blocks.size(x))
+        is_wide = state.ended == 1
+        radius = jnp.where(is_wide, MISTAKE * base, base)
+        first_metric = blocks.where(schedule.first, metric.identity(x, self.full), scene.metric)
+        if scene.region is not None:
+            ordinary, size = metric.from_scales(scene.region.ordinary_scales(), self.full)
+            rereads = is_wide & (size > 1)
+            first_metric, radius = blocks.where(rereads, (ordinary, size * base), (first_metric, radius))
+        radius = step.limited(radius, SIGMA_PER_WIDTH * step.box_width(scene.view))
+        cooling = step.begin(radius, base, schedule.careful, widening=schedule.first & self._may_widen(x), like=x)
+        return state._replace(cooling=cooling, idle=jnp.zeros_like(state.idle)), first_metric
+
+    def propose(self, state: Annealings, scene: Scene) -> Cloud:
+        radius = state.cooling.radius
+
+        def offsets(directions: Directions, indices: Any) -> Blocks:
+            radii = radius * radius_factors(indices, directions.count, blocks.size(scene.view.x), radius.dtype)
+            return jax.vmap(blocks.scale)(radii, adaptation.offsets(scene.metric, self.full, directions, indices))
+
+        return cloud.shaped(self.stencil, scene.view, radius, offsets)
+
+    def learn(self, state: Annealings, scene: Scene, samples: Cloud, rows: Array) -> tuple[Annealings, Report]:
+        seen = smoothing.observe(samples, rows, state.idle, scene.varied, scene.best)
+        schedule = _schedule(state, blocks.size(scene.view.x))
+        estimate, cooling, settled = step.step(
+            state.cooling, schedule, seen, step.box_width(scene.view), _to_beat(scene)
+        )
+        displacement = adaptation.image(scene.metric, self.full, estimate.step)
+        learned, size = adaptation.adapted(scene.metric, self.full, seen.directions, estimate)
+        cooling = cooling.with_radius(size * cooling.radius)
+        update, status = smoothing.apply(samples, seen, Move(displacement, cooling, settled), cooling.radius)
+        if samples.folds is not None:
+            learned = adaptation.reflected(learned, self.full, samples.reverses(displacement))
+
+        ended = status != int(Status.RUNNING)
+        report = Report(ended=ended, update=update, radius=cooling.radius, metric=learned, status=status)
+        state = state._replace(cooling=cooling, idle=seen.idle)
+        return (state, report) if scene.findings is None else self._judged(state, scene, schedule, seen, report)
+
+    def _may_widen(self, like: Blocks) -> bool:
+        """Among many coordinates the center is lowest only at a radius that blurs a network beyond use."""
+        return self.stencil.num_directions >= blocks.size(like)
+
+    def _allowed_steps(self, schedule: Schedule, dim: int) -> Array:
+        """By then an annealing has chosen its basin, or there is no funnel to find."""
+        sweeps = (_SWEEPS + _SWEEPS_PER_DIM * dim) * jnp.where(schedule.careful, _CAREFUL_LENGTH / schedule.speed, 1)
+        return sweeps * max(1, dim / self.stencil.num_directions)
+
+    def _judged(
+        self, state: Annealings, scene: Scene, schedule: Schedule, seen: Observation, report: Report
+    ) -> tuple[Annealings, Report]:
+        """With what a plan needs to know. An annealing pays for all its steps when it ends."""
+        cooling, dim = state.cooling, blocks.size(scene.view.x)
+        allowed = self._allowed_steps(schedule, dim)
+        is_spent = scene.steps + 1 >= allowed
+        if not scene.can_finish:
+            # Nothing can take over, so it goes on for as long as it makes progress.
+            is_spent = cooling.monitor.stalled >= allowed / jnp.where(schedule.careful, _CAREFUL_LENGTH, 1)
+        is_cut = is_spent & ~cooling.monitor.noisy & ~has_converged(report.status)
+        ended = report.ended | is_cut
+
+        end = _end(scene, seen)
+        # On an easy problem annealings are so short that ever slower ones would follow, until one hardly ended. So
+        # if the run may stop, a careful one that only finds the best point again pays for all that it was allowed.
+        is_futile = schedule.careful & end.returned
+        steps = jnp.where(is_futile & ~jnp.asarray(scene.view.goal.insist), allowed, scene.steps + 1)
+        cost = _cost(steps, end, schedule, is_cut, cooling.base, scene)
+        # It was also too narrow. Two such widenings undo a mistaken sigma.
+        wider = MISTAKE**0.5 * cooling.base
+        closed = state._replace(
+            cooling=cooling._replace(base=jnp.where(is_futile & (wider <= step.WIDEST_BASE), wider, cooling.base)),
+            ended=state.ended + 1,
+            failures=jnp.where(end.moved, 0, state.failures + schedule.careful.astype(state.failures.dtype)),
+        )
+        report = report._replace(
+            ended=ended,
+            cost=jnp.where(ended, cost, 0),
+            returned=end.returned,
+            abandoned=is_cut | end.lucky,
+        )
+        return blocks.where(ended, closed, state), report
+
+
+class _End(NamedTuple):
+    """Where an annealing stands against the record.
+
+    Attributes:
+        moved: Whether it has found a better basin.
+        returned: Whether it has only come back to the record.
+        lucky: Whether it has left the best point behind, in a basin too narrow for its radius.
+        square_distance: From the iterate to the record, or 0 if it has beaten that.
+    """
+
+    moved: Array
+    returned: Array
+    lucky: Array
+    square_distance: Array
+
+
+def _end(scene: Scene, seen: Observation) -> _End:
+    record, view, value_dtype = scene.findings.record, scene.view, seen.samples.value.dtype
+    change = findings.change(record, scene.best, view, value_dtype)
+    margin = tolerance(scene.best.value, value_dtype)
+    gap = seen.values.least - scene.best.value
+    distance = findings.square_distance(view.x, record.x, view)
+    return _End(
+        moved=change.moved,
+        returned=~change.moved & ((distance <= findings.square_nearness(view)) | (jnp.abs(gap) <= margin)),
+        lucky=seen.values.spread + margin < gap,
+        square_distance=jnp.where(change.gained, 0, distance),
+    )
+
+
+def _cost(steps: Array, end: _End, schedule: Schedule, is_cut: Array, base: Array, scene: Scene) -> Array:
+    widest = SIGMA_PER_WIDTH * step.box_width(scene.view)
+    is_near = end.square_distance < (_NEAR * jnp.minimum(base, widest)) ** 2
+    # The first has nothing to agree with. It counts as far off if it saw the whole box and did not end.
+    first_cost = jnp.where(is_cut & (base >= widest), _DEAR * steps, 0) - jnp.where(
+        scene.findings.rugged, _HEAD_START, 0
+    )
+    return jnp.where(schedule.first, first_cost, jnp.where(is_near, steps, _DEAR * steps))
+
+
+def _schedule(state: Annealings, dim: int) -> Schedule:
+    careful = state.ended >= 2
+    slowed = kalman.first_speed(dim) * jnp.exp2(-jnp.minimum(state.ended - 2, _MOST_HALVINGS))
+    return Schedule(first=state.ended == 0, careful=careful, speed=jnp.where(careful, slowed, 1))
+
+
+def _to_beat(scene: Scene) -> Any:
+    """The run's best value, if that point is feasible and a plan could start another search."""
+    if scene.findings is None:
+        return jnp.inf
+    return jnp.where(scene.best.violation > 0, jnp.inf, scene.best.value)

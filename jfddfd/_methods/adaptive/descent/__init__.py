@@ -1,0 +1,1 @@
+"""Descent: a quasi-Newton method with finite differences. Lengths here are in units of `sigma`."""

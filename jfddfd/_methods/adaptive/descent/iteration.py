@@ -1,0 +1,149 @@
+"""One quasi-Newton iteration: from the gradient at a new anchor, update the Hessian and choose the next direction."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jfddfd._methods.adaptive import metric as metrics
+from jfddfd._methods.adaptive.descent import sqp
+from jfddfd._methods.adaptive.descent.bfgs import Full, Secant
+from jfddfd._methods.adaptive.descent.sqp import Active, Linearization
+from jfddfd._methods.adaptive.region import Region
+from jfddfd._methods.quadratic import dot, or_one
+from jfddfd._space import blocks
+
+# Where no curvature is known, the first step is this long.
+_FIRST_STEP = 0.1
+# Where it is, the first step moves no coordinate further than this.
+_FIRST_REACH = 1.0
+# A step that a bound or a chain has bent by more than this share of its length teaches nothing.
+_STRAIGHT = 0.05
+
+
+class Anchor(NamedTuple):
+    """The latest point that the descent has accepted, and its model there.
+
+    Attributes:
+        x: The point, in real lengths.
+        value: The objective there, or inf.
+        violation: The largest of the constraints there, or 0.
+        gradient: That of the Lagrangian.
+        direction: The step to the model's minimum.
+        pull: The gradient that gave that direction, in the form that `hessian` takes.
+        slope: The merit's derivative along the direction.
+        hessian: `Full` or `Limited`.
+        active: See `Active`.
+        updates: The number of steps that the Hessian has learned from.
+    """
+
+    x: Array
+    value: Array
+    violation: Array
+    gradient: Array
+    direction: Array
+    pull: Array
+    slope: Array
+    hessian: Any
+    active: Active
+    updates: Array
+
+
+class Measurement(NamedTuple):
+    """At `x`: the objective and the constraints, their gradients as columns, and the objective's curvatures."""
+
+    x: Array
+    row: Array
+    slopes: Array
+    curvatures: Array
+
+
+def first_model(seen: Measurement, metric: Array, afresh: Array, is_free: Array) -> tuple[Array, Array]:
+    """A first scale and metric. Where central differences have measured each axis's curvature, that decides."""
+    gradient, full = seen.slopes[:, 0], metric.ndim == 2
+    pull = dot(metric, gradient) if full else metric * gradient
+    scale = jnp.sqrt(_FIRST_STEP / or_one(_root_mean_square(pull)))
+
+    scales = metrics.axis_scales(metric)
+    curvatures = jnp.maximum(jnp.abs(seen.curvatures), jnp.abs(gradient) / (_FIRST_REACH * scales))
+    is_measured = afresh & jnp.all((curvatures > 0) | ~is_free) & jnp.any(seen.curvatures != 0) & (len(seen.row) == 1)
+    greatest = jnp.max(curvatures)
+    measured, size = metrics.from_scales(jnp.where(curvatures > 0, curvatures, greatest) ** -0.5, full)
+    return blocks.where(is_measured, (size, measured), (scale, metric))
+
+
+def learned(old: Anchor, seen: Measurement, length: Array, metric: Array, region: Region) -> tuple[Anchor, Array]:
+    """The anchor and the metric, after the Hessian has learned from the step to `seen`."""
+    gradient = seen.slopes[:, 0]
+    if len(seen.row) > 1:
+        gradient = old.active.lagrangian_gradient(gradient, seen.slopes[:, 1:])
+    change = gradient - old.gradient
+    if len(seen.row) == 1:
+        change = jnp.where(_is_held(old.x, old.direction, region), 0, change)
+    secant = Secant(length=length, direction=old.direction, pull=old.pull, change=change)
+    hessian, new_metric = old.hessian.updated(metric, secant, is_first=old.updates == 0)
+
+    straight = length * old.direction
+    bend = (seen.x - old.x) / region.sigma - straight
+    spread = metrics.axis_scales(metric)
+    is_straight = _root_mean_square(bend / spread) < _STRAIGHT * _root_mean_square(straight / spread)
+    is_sound = is_straight & (old.value < jnp.inf) & (hessian.scale > 0) & (hessian.scale < jnp.inf)
+    new = old._replace(hessian=hessian, updates=old.updates + 1)
+    return blocks.where(is_sound, (new, new_metric), (old, metric))
+
+
+def moved(old: Anchor, seen: Measurement, metric: Array, region: Region, is_free: Array, bounded: bool) -> Anchor:
+    """The anchor at `seen`, with the direction from there."""
+    value = jnp.where(jnp.isnan(seen.row[0]), jnp.inf, seen.row[0])
+    new = old._replace(x=seen.x, value=value, gradient=seen.slopes[:, 0])
+    if len(seen.row) > 1:
+        return _within_constraints(new, seen, metric, region, is_free, bounded)
+    direction, pull = _within_bounds(new, metric, region, is_free, bounded)
+    return new._replace(direction=direction, pull=pull, slope=dot(new.gradient, direction))
+
+
+def _within_bounds(anchor: Anchor, metric: Array, region: Region, is_free: Array, bounded: bool) -> tuple[Array, Array]:
+    """A coordinate stays on its bound if the gradient, or else the direction of the others, leads outside."""
+
+    def along(is_free: Array) -> tuple[Array, Array]:
+        direction, pull = anchor.hessian.direction(metric, jnp.where(is_free, anchor.gradient, 0))
+        return jnp.where(is_free, direction, 0), pull
+
+    if not bounded:
+        return along(is_free)
+    is_free &= ~_is_blocked(anchor.x, -anchor.gradient, region)
+    return along(is_free & ~_is_blocked(anchor.x, along(is_free)[0], region))
+
+
+def _within_constraints(
+    anchor: Anchor, seen: Measurement, metric: Array, region: Region, is_free: Array, bounded: bool
+) -> Anchor:
+    assert isinstance(anchor.hessian, Full)
+    levels, slopes = seen.row[1:], seen.slopes[:, 1:]
+    rounding = float(jnp.finfo(levels.dtype).eps) * dot(jnp.abs(seen.x / region.sigma), jnp.abs(slopes))
+    model = Linearization(gradient=anchor.gradient, levels=levels, slopes=slopes, rounding=rounding)
+    factor = jnp.where(is_free[None], anchor.hessian.scale * metric, 0)
+    room = ((seen.x - region.lower) / region.sigma, (region.upper - seen.x) / region.sigma) if bounded else None
+    pull, active = sqp.solve(anchor.active, model, factor, room)
+    direction = -dot(pull, factor)
+    return anchor._replace(
+        violation=jnp.max(levels, initial=0),
+        gradient=active.lagrangian_gradient(anchor.gradient, slopes),
+        direction=direction,
+        pull=pull,
+        slope=dot(anchor.gradient, direction) - active.penalty,
+        active=active,
+    )
+
+
+def _is_blocked(x: Array, direction: Array, region: Region) -> Array:
+    return jnp.where(direction > 0, x >= region.upper, (direction < 0) & (x <= region.lower))
+
+
+def _is_held(x: Array, direction: Array, region: Region) -> Array:
+    return (direction == 0) & ((x <= region.lower) | (x >= region.upper))
+
+
+def _root_mean_square(vector: Array) -> Array:
+    largest = or_one(jnp.max(jnp.abs(vector)))
+    return largest * jnp.sqrt(jnp.mean((vector / largest) ** 2))

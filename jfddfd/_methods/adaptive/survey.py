@@ -1,0 +1,73 @@
+"""The survey: is the objective smooth? A few evenly spaced points on a line tell, in any dimension.
+
+Third differences leave nothing of a quadratic, and keep their sign for long on any smooth function. Those of ripples
+or of noise alternate, however small these are beside the slope. Moré and Wild estimate noise from the same table.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jfddfd._directions import random
+from jfddfd._directions.random import Use
+from jfddfd._methods.adaptive.search import Points, Report, Scene, Search, Wish, wished
+from jfddfd._space.blocks import Blocks
+
+_POINTS = 15
+# The first line reaches this many `sigma` either way. Once a local search has ended, two more lines follow, each ten
+# times as long as the last, because ripples wider than `sigma` look smooth.
+_REACH, _LINES = 0.7, 3
+# One peak or kink changes the sign at most three times.
+_SIGN_CHANGES = 4
+# Differences count from this share of the values' range, and this many of their roundings.
+_NOTICEABLE, _ROUNDINGS = 1e-6, 64
+# It takes at most this share of the evaluations that are left.
+_SHARE = 0.25
+
+
+@dataclasses.dataclass(frozen=True)
+class Survey(Search):
+    """Its state is the number of lines so far. A step has `rows` rows, and with `skips` the unused ones are free."""
+
+    rows: int
+    skips: bool
+
+    def init(self, like: Blocks) -> Array:
+        return jnp.zeros((), like.dtype)
+
+    def wish(self, state: Array, scene: Scene) -> Array:
+        found = scene.findings
+        return wished(((state < _LINES) & found.converged & ~found.unfinished & ~scene.is_hard, Wish.URGENT))
+
+    def propose(self, state: Array, scene: Scene) -> Points:
+        region, x = scene.region, scene.view.x
+        assert region is not None
+        count: Any = min(_POINTS, self.rows)
+        if self.skips:
+            count = jnp.clip(_SHARE * jnp.asarray(scene.view.goal.evals_left, x.dtype), 1, count).astype(jnp.int32)
+        direction = random.normal(scene.view.stream.seed(Use.METHOD), x.shape, x.dtype)
+        direction *= math.sqrt(len(x)) / jnp.linalg.norm(direction)
+        reach = _REACH * 10**state * region.sigma * direction
+        first, last = region.clip(x - reach), region.clip(x + reach)
+        shares = (np.arange(min(_POINTS, self.rows)) + 0.5).astype(x.dtype) / jnp.asarray(count, x.dtype)
+        return Points.of(region.clip(first[None] + shares[:, None] * (last - first)[None]), count)
+
+    def learn(self, state: Array, scene: Scene, samples: Points, rows: Array) -> tuple[Array, Report]:
+        values = rows[:_POINTS, 0]
+        values = jnp.where(jnp.arange(len(values), dtype=jnp.int32) < samples.used, values, jnp.nan)
+        rugged = is_rugged(values, eps=max(float(jnp.finfo(each.dtype).eps) for each in (values, state)))
+        return state + 1, Report(ended=True, rugged=rugged, abandoned=~rugged)
+
+
+def is_rugged(values: Array, eps: float) -> Array:
+    """From the values at evenly spaced points. Failed ones are passed over."""
+    values = jnp.where(jnp.isfinite(values), values, jnp.nan)
+    highest, lowest = jnp.nanmax(values), jnp.nanmin(values)
+    least = _NOTICEABLE * (highest - lowest) + _ROUNDINGS * eps * jnp.maximum(highest, -lowest)
+    third = jnp.diff(values, 3)
+    rises, falls = third > least, third < -least
+    return jnp.sum((rises[1:] & falls[:-1]) | (falls[1:] & rises[:-1])) >= _SIGN_CHANGES
