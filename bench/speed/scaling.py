@@ -10,9 +10,9 @@ import sys
 import jax
 import jax.numpy as jnp
 import optax
-from common import print_head, print_row, print_setup, seconds
 
 import jfddfd
+from bench.common import print_head, print_row, print_setup, seconds
 from jfddfd.problems import sphere
 
 OPTIMIZERS = ("fd_dfd", "adaptive_fd_dfd")
@@ -55,7 +55,7 @@ def large_step(dim):
 
 def apart(function, cores=None, **options):
     """Run `function` in a new process, on `cores` cores if that is given."""
-    command = [sys.executable, __file__, function.__name__, json.dumps(options)]
+    command = [sys.executable, "-m", __spec__.name, function.__name__, json.dumps(options)]
     if cores:
         command = ["taskset", "-c", ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores])), *command]
     return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)

@@ -1,7 +1,7 @@
 """COCO's suites with integers and with constraints, in 10 dimensions, beside pycma with restarts.
 
-    python bench/coco.py bbob-mixint
-    python bench/coco.py bbob-constrained
+    python -m bench.rugged.coco bbob-mixint
+    python -m bench.rugged.coco bbob-constrained
 
 The score is the share of the 51 targets from 1e2 to 1e-8 that a feasible point reaches. One evaluation is the
 objective and all constraints at one point.
@@ -21,9 +21,9 @@ import warnings
 import cma
 import cocoex
 import numpy as np
-from common import print_head, print_row, print_setup
 
 import jfddfd
+from bench.common import print_head, print_row, print_setup
 
 DIM, BUDGETS, TARGETS = 10, (3_000, 10_000), np.logspace(2, -8, 51)
 

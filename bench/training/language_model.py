@@ -3,8 +3,8 @@
 The reward of a prompt is the share of its 20 likeliest next tokens that are such words. It depends only on the
 order of the logits, so its gradient is zero everywhere. No word of a held-out prompt occurs in a training prompt.
 
-    python bench/language_model.py           # Downloads 350 MB from the Hugging Face hub.
-    python bench/language_model.py --tiny    # A small random model, and no download.
+    python -m bench.training.language_model           # Downloads 350 MB from the Hugging Face hub.
+    python -m bench.training.language_model --tiny    # A small random model, and no download.
 """
 
 import argparse
@@ -17,9 +17,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from common import print_head, print_row, print_setup, warm_seconds
 
 import jfddfd
+from bench.common import print_head, print_row, print_setup, warm_seconds
 
 REPOSITORY, HEAD_WIDTH, LIKELIEST = "distilbert/distilgpt2", 64, 20
 # A prompt takes one word from each line: of the first eight for training, and of the last four for the held-out score.

@@ -1,15 +1,15 @@
 """The default optimizer with a wrong sigma, on other shapes, in few and many dimensions, within bounds and under noise.
 
-python bench/forgiveness.py [TABLE ...]
+python -m bench.rugged.forgiveness [TABLE ...]
 """
 
 import argparse
 
 import jax
 import numpy as np
-from cases import SHAPES, cost, error_under_noise
-from common import FIRST_SEED, cell, print_head, print_row, print_setup
 
+from bench.common import FIRST_SEED, cell, print_head, print_row, print_setup
+from bench.rugged.cases import SHAPES, cost, error_under_noise
 from jfddfd.problems import FUNNELS
 
 

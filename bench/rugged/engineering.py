@@ -1,7 +1,7 @@
 """Bounded problems with many basins: the share of runs that the default optimizer wins against each of four peers.
 
-    python bench/engineering.py cec2022
-    python bench/engineering.py gtop
+    python -m bench.rugged.engineering cec2022
+    python -m bench.rugged.engineering gtop
 
 Every solver has its default settings, the bounds, a uniform random start and the same budget. The plan was tuned on
 cec2014 and cec2020. The runs are seeded, so `--cache FILE` can keep the peers' between calls.
@@ -14,10 +14,10 @@ import functools
 import minionpy
 import numpy as np
 import scipy.optimize
-from common import FIRST_SEED, cached, print_head, print_row, print_setup
 from fcmaes import astro, bitecpp
 
 import jfddfd
+from bench.common import FIRST_SEED, cached, print_head, print_row, print_setup
 
 CEC_DIM = 10
 

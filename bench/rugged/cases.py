@@ -3,9 +3,9 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import expected_cost
 
 import jfddfd
+from bench.common import expected_cost
 from jfddfd import problems
 
 

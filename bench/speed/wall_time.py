@@ -1,9 +1,9 @@
 """Seconds to the global minimum of the 100-dimensional funnels, compilation included.
 
-    python bench/wall_time.py [--cache FILE]
+    python -m bench.speed.wall_time [--cache FILE]
 
 evosax runs with its best strategy and population for each funnel. Choosing them is not timed, and
-`--cache` can take the choice from bench/funnels.py.
+`--cache` can take the choice from bench/rugged/funnels.py.
 """
 
 import argparse
@@ -11,10 +11,10 @@ import time
 
 import jax
 import numpy as np
-from common import FIRST_SEED, geometric_mean, print_head, print_row, print_setup
-from funnels import measure
-from peers import EVOSAX, SOLVERS
 
+from bench.common import FIRST_SEED, geometric_mean, print_head, print_row, print_setup
+from bench.rugged.funnels import measure
+from bench.rugged.peers import EVOSAX, SOLVERS
 from jfddfd import _compile, problems
 
 DIM, BUDGET = 100, 2_000_000

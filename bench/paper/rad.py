@@ -2,9 +2,9 @@
 
 import jax
 import numpy as np
-from common import print_head, print_row, print_setup
 
 import jfddfd
+from bench.common import print_head, print_row, print_setup
 from jfddfd import paper
 
 COUNTS, STARTS, NEEDED = (5, 10, 20, 40, 80, 160, 320), 8, 7

@@ -2,8 +2,8 @@
 
 Install `jax[cuda12]` (6 GB) or `jax[tpu]`, each in an environment of its own, with this package and evosax. Then:
 
-    unshare -n python bench/accelerators.py cuda
-    unshare -n python bench/accelerators.py tpu
+    unshare -n python -m bench.speed.accelerators cuda
+    unshare -n python -m bench.speed.accelerators tpu
 
 Without root, use `unshare -rn`.
 """
@@ -20,11 +20,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from common import print_head, print_row
 from jax.experimental import topologies
-from sweeps import evosax_sweep, sphere
 
 import jfddfd
+from bench.common import print_head, print_row
+from bench.speed.sweeps import evosax_sweep, sphere
 
 RESTARTS, DIM, STEPS = 4096, 100, 200
 A100 = """

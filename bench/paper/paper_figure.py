@@ -1,4 +1,4 @@
-"""All 27 settings of the paper's main figure: python bench/paper_figure.py [figure.png]"""
+"""All 27 settings of the paper's main figure: python -m bench.paper.paper_figure [figure.png]"""
 
 import itertools
 import sys
@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from common import print_head, print_row, print_setup
 from matplotlib import pyplot
 
+from bench.common import print_head, print_row, print_setup
 from jfddfd import paper, problems
 
 

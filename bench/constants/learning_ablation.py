@@ -1,6 +1,6 @@
 """What each constant of the method for noise is worth, on problems like those that it was tuned on. Lower is better.
 
-python bench/learning_ablation.py [CONSTANT ...] [--cache FILE]
+python -m bench.constants.learning_ablation [CONSTANT ...] [--cache FILE]
 """
 
 import argparse
@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from common import cached, print_head, print_row, print_setup
-from learning import first_of, forward, network
 
 import jfddfd
+from bench.common import cached, print_head, print_row, print_setup
+from bench.training.learning import first_of, forward, network
 from jfddfd._methods import networks, noisy
 
 RUNS, LAYERS = 8, (np.zeros(4, np.float32), np.zeros((6, 6), np.float32))

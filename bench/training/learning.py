@@ -1,6 +1,6 @@
 """What the untuned default learns from a noisy objective: a classifier, and control policies beside evosax.
 
-python bench/learning.py [digits] [policies] [--runs 10] [--cache FILE]
+python -m bench.training.learning [digits] [policies] [--runs 10] [--cache FILE]
 """
 
 import argparse
@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from common import FIRST_SEED, cached, print_head, print_row, print_setup
 from evosax import algorithms
 from sklearn.datasets import load_digits
 
 import jfddfd
+from bench.common import FIRST_SEED, cached, print_head, print_row, print_setup
 
 WIDTHS, ROWS, DIGITS_EVALS, SEEN = (64, 96, 96, 10), 32, 38_400, 1400
 TASKS, PEERS = ("Pendulum-v1", "Acrobot-v1", "Reacher-misc"), ("SNES", "CR_FM_NES", "Sep_CMA_ES")

@@ -1,7 +1,7 @@
 """Evaluations to the global minimum of the nine funnels, for every solver.
 
-    python bench/funnels.py 10 --runs 10
-    python bench/funnels.py 100 --runs 10 --peer-runs 2
+    python -m bench.rugged.funnels 10 --runs 10
+    python -m bench.rugged.funnels 100 --runs 10 --peer-runs 2
 
 The counts are seeded, so `--cache FILE` can keep the peers' runs between calls. Ours always run again.
 """
@@ -10,9 +10,9 @@ import argparse
 
 import jax
 import numpy as np
-from common import FIRST_SEED, cached, cell, expected_cost, geometric_mean, print_head, print_row, print_setup
-from peers import EVOSAX, SOLVERS
 
+from bench.common import FIRST_SEED, cached, cell, expected_cost, geometric_mean, print_head, print_row, print_setup
+from bench.rugged.peers import EVOSAX, SOLVERS
 from jfddfd import problems
 
 OURS = ("jfddfd", "fd_dfd")

@@ -3,7 +3,7 @@
 The baseline is one vmapped forward pass of 128 copies of the batch with a single set of weights: the least that
 128 evaluations can cost. A step draws its directions, evaluates 128 samples and the centre, and moves the weights.
 
-    python bench/low_rank.py [--cases NAME ...] [--methods NAME ...]
+    python -m bench.training.low_rank [--cases NAME ...] [--methods NAME ...]
 """
 
 import argparse
@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from common import print_head, print_row, print_setup
 
 import jfddfd
+from bench.common import print_head, print_row, print_setup
 
 SAMPLES, SIGMA, RATE = 128, 0.01, 1e-3
 

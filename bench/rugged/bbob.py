@@ -1,6 +1,6 @@
 """COCO's BBOB suite in 10 dimensions: the share of the 51 targets from 1e2 to 1e-8 that each solver reaches.
 
-    python bench/bbob.py
+    python -m bench.rugged.bbob
 
 `--cache FILE` keeps the peer's runs between calls.
 """
@@ -9,10 +9,10 @@ import argparse
 
 import cocoex
 import numpy as np
-from common import cached, print_head, print_row, print_setup
-from peers import SOLVERS
 
 import jfddfd
+from bench.common import cached, print_head, print_row, print_setup
+from bench.rugged.peers import SOLVERS
 
 DIM, BUDGETS, TARGETS = 10, (10_000, 100_000), np.logspace(2, -8, 51)
 COMPARED = ("jfddfd", "IPOP-CMA-ES")

@@ -1,6 +1,6 @@
 """Draws docs/plan.png: whose turn each step of the default optimizer is, on one funnel and among many basins.
 
-python bench/plan_figure.py
+python -m bench.rugged.plan_figure
 """
 
 import pathlib
@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import optax
-from cases import schwefel
-from common import FIRST_SEED
 
 import jfddfd
+from bench.common import FIRST_SEED
+from bench.rugged.cases import schwefel
 
 DIM, FLOOR = 10, 1e-8
 TURNS = {"annealing": "C0", "polishing": "C1", "evolving": "C3"}
@@ -50,4 +50,4 @@ if __name__ == "__main__":
     draw(right, "many basins: Schwefel's function", *trace(schwefel, 250.0, (-500, 500), 3000))
     left.set(ylabel="least value of the step")
     right.legend(loc="lower left", markerscale=3)
-    figure.savefig(pathlib.Path(__file__).parent.parent / "docs" / "plan.png", dpi=90)
+    figure.savefig(pathlib.Path(__file__).parents[2] / "docs" / "plan.png", dpi=90)

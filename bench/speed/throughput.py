@@ -1,4 +1,4 @@
-"""Warm speed beside evosax and beside the objective alone. For one core: taskset -c 0 python bench/throughput.py"""
+"""Warm speed beside evosax and beside the objective alone. For one core: taskset -c 0 python -m bench.speed.throughput"""
 
 import contextlib
 import functools
@@ -9,10 +9,10 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import print_head, print_row, print_setup, warm_seconds
-from sweeps import evosax_sweep
 
 import jfddfd
+from bench.common import print_head, print_row, print_setup, warm_seconds
+from bench.speed.sweeps import evosax_sweep
 from jfddfd.problems import sphere
 
 RESTARTS, SAMPLES, DIM, STEPS = 256, 20, 100, 200

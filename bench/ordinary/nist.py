@@ -1,6 +1,6 @@
 """NIST's 27 nonlinear regressions (StRD), each from both of its starts, with no `sigma` and no bounds.
 
-    python bench/nist.py FOLDER
+    python -m bench.ordinary.nist FOLDER
 
 FOLDER holds the .dat files from https://www.itl.nist.gov/div898/strd/nls/nls_main.shtml. The objective is the sum of
 squares, and a case is solved at six digits of the certified sum. Levenberg-Marquardt alone sees the residuals.
@@ -12,10 +12,10 @@ import re
 
 import numpy as np
 import scipy.optimize
-from common import FIRST_SEED, print_head, print_row, print_setup
 from numpy import exp, pi
 
 import jfddfd
+from bench.common import FIRST_SEED, print_head, print_row, print_setup
 
 BUDGET = 50_000
 

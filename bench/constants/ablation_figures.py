@@ -5,10 +5,10 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from cases import SHAPES, error_under_noise, schwefel
-from common import FIRST_SEED, expected_cost
 
 import jfddfd
+from bench.common import FIRST_SEED, expected_cost
+from bench.rugged.cases import SHAPES, error_under_noise, schwefel
 from jfddfd import problems
 
 

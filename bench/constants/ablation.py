@@ -1,17 +1,17 @@
 """What each constant of the default optimizer is worth: one figure that it serves, as it is and with its rule off.
 
-python bench/ablation.py [MODULE or MODULE.CONSTANT ...]
+python -m bench.constants.ablation [MODULE or MODULE.CONSTANT ...]
 """
 
 import contextlib
 import sys
 from unittest import mock
 
-import ablation_figures as figure
 import jax
-from ablation_figures import evaluations, noise
-from common import print_head, print_row, print_setup
 
+from bench.common import print_head, print_row, print_setup
+from bench.constants import ablation_figures as figure
+from bench.constants.ablation_figures import evaluations, noise
 from jfddfd import _compile
 
 # Each constant, a value that turns its rule off or goes far towards that, and the figure.

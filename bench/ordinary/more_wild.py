@@ -1,0 +1,114 @@
+"""Moré and Wild's 53 problems: the share that each solver has solved within k (d + 1) evaluations.
+
+    python -m bench.ordinary.more_wild [--plot docs/profiles.png]
+
+Each solver gets the sum of squares, the start and a budget of 500 (d + 1). A problem is solved to t once a value has
+closed all but the share t of the gap from the start to the minimum. The descent was tuned on every other problem.
+"""
+
+import argparse
+import contextlib
+import warnings
+
+import numpy as np
+import optimagic
+import scipy.optimize
+
+import jfddfd
+from bench.common import print_head, print_row, print_setup
+
+BUDGET, MOST_DIM = 500, 12
+COLUMNS = ((1e-3, 25), (1e-6, 25), (1e-6, 50), (1e-6, 100), (1e-6, 500))
+
+
+class Logged:
+    """A sum of squares that keeps its values, and stops a peer at the budget."""
+
+    def __init__(self, problem):
+        self.residuals, self.start = problem["noise_free_fun"], np.array(problem["inputs"]["params"], float)
+        self.least, self.budget, self.values = problem["solution"]["value"], BUDGET * (len(self.start) + 1), []
+
+    def value(self, x):
+        with warnings.catch_warnings(action="ignore"):
+            return np.sum(np.square(self.residuals(x)))
+
+    def __call__(self, x):
+        if len(self.values) >= self.budget:
+            raise TimeoutError
+        self.values.append(self.value(x))
+        return self.values[-1]
+
+    def cost(self, tolerance):
+        """In units of d + 1 evaluations."""
+        goal = self.least + tolerance * (self.value(self.start) - self.least)
+        solved = np.flatnonzero(np.array(self.values) <= goal)
+        return (solved[0] + 1) / (len(self.start) + 1) if len(solved) else np.inf
+
+
+def problems():
+    every = optimagic.get_benchmark_problems("more_wild")
+    return {name: problem for name, problem in every.items() if len(problem["inputs"]["params"]) <= MOST_DIM}
+
+
+def default(logged):
+    result = jfddfd.minimize(jfddfd.host_objective(logged), logged.start, max_evals=logged.budget)
+    assert result.nfev == len(logged.values)
+
+
+def peer(method, **options):
+    def solve(logged):
+        with contextlib.suppress(TimeoutError), warnings.catch_warnings(action="ignore"):
+            scipy.optimize.minimize(logged, logged.start, method=method, options={"maxiter": 10**6, **options})
+
+    return solve
+
+
+SOLVERS = {
+    "jfddfd": default,
+    "COBYQA": peer("COBYQA", maxfev=10**6, final_tr_radius=1e-10),
+    "BFGS": peer("BFGS", gtol=1e-12),
+    "Nelder-Mead": peer("Nelder-Mead", adaptive=True, xatol=0, fatol=0),
+}
+
+
+def costs(solver):
+    """By tolerance, the cost of each problem."""
+    runs = [Logged(problem) for problem in problems().values()]
+    for logged in runs:
+        SOLVERS[solver](logged)
+    return {tolerance: np.array([logged.cost(tolerance) for logged in runs]) for tolerance, _ in COLUMNS}
+
+
+def plot(table, path):
+    import matplotlib.pyplot as plt
+
+    figure, panels = plt.subplots(1, 2, figsize=(9, 3.4), sharey=True, layout="constrained")
+    budgets = np.geomspace(1, BUDGET, 400)
+    for panel, tolerance in zip(panels, (1e-3, 1e-6), strict=True):
+        for solver, own in table.items():
+            shares = np.mean(own[tolerance][:, None] <= budgets, axis=0)
+            panel.semilogx(budgets, shares, label=solver, linewidth=2.5 if solver == "jfddfd" else 1.2)
+        panel.set(title=f"Solved to {tolerance:.0e}", xlabel="evaluations / (d + 1)", ylim=(0, 1.02))
+    panels[0].set_ylabel("share of the 53 problems")
+    panels[0].legend(loc="lower right")
+    figure.savefig(path, dpi=90)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--solvers", nargs="+", default=list(SOLVERS), choices=SOLVERS)
+    parser.add_argument("--plot", help="a file for the data profiles")
+    options = parser.parse_args()
+    print_setup("scipy", "optimagic")
+    table = {solver: costs(solver) for solver in options.solvers}
+    for title, part in (("all 53", slice(None)), ("the 26 not tuned on", slice(1, None, 2))):
+        print_head(title, *(f"{tolerance:.0e} in {budget}" for tolerance, budget in COLUMNS))
+        for solver, own in table.items():
+            print_row(solver, *(f"{np.mean(own[tolerance][part] <= budget):.2f}" for tolerance, budget in COLUMNS))
+        print()
+    if options.plot:
+        plot(table, options.plot)
+
+
+if __name__ == "__main__":
+    main()
