@@ -1,4 +1,7 @@
-"""Warm speed beside evosax and beside the objective alone. For one core: taskset -c 0 python -m bench.speed.throughput"""
+"""Warm speed beside evosax and beside the objective alone, here on one core.
+
+taskset -c 0 python -m bench.speed.throughput
+"""
 
 import contextlib
 import functools

@@ -120,7 +120,7 @@ class _Call:
     def _advance(self, batch: Batch, until: int) -> tuple[Batch, Any]:
         if self.in_opening:
             batch, due = self._call(loop.advance_opening, batch, until)
-            if int(due) >= until:
+            if int(due) != NEVER or not np.any(loop.has_opened(batch.run)):
                 return batch, due
             self.in_opening = False
         return self._call(loop.advance, batch, until)

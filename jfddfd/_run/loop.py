@@ -32,18 +32,18 @@ _VALID: dict[str, Any] = {"mode": "promise_in_bounds", "unique_indices": True, "
 def advance(program: Program, inputs: Inputs, batch: Batch, limit: Limit, until: Array) -> tuple[Batch, Array]:
     """Step each restart to its end, to `until` or to its own `limit`. Also returns the next step that is due."""
 
-    def on(cpu: bool) -> Callable[[], Batch]:
+    def on(cpu: bool) -> Callable[[], _Queue]:
         return lambda: _Loop(program, inputs, program.tile(cpu), program.block(cpu)).advance(batch, limit, until)
 
     if program.platform is None:
-        batch = jax.lax.platform_dependent(cpu=on(True), default=on(False))
+        queue = jax.lax.platform_dependent(cpu=on(True), default=on(False))
     else:
-        batch = on(program.platform == "cpu")()
-    return program.placed(batch), _next_clock(batch.run, restart.is_running(inputs, batch.run, limit))
+        queue = on(program.platform == "cpu")()
+    return program.placed(queue.batch), jnp.min(queue.due)
 
 
 def advance_opening(program: Program, inputs: Inputs, batch: Batch, limit: Limit, until: Array) -> tuple[Batch, Array]:
-    """`advance` with a shorter program, which stops early if the plan calls on a search that it lacks."""
+    """`advance` with a shorter program. A restart ends here when its plan calls on a search that this one lacks."""
     return advance(dataclasses.replace(program, opening=True), inputs, batch, limit, until)
 
 
@@ -51,12 +51,19 @@ def has_opened(run: RunState) -> Any:
     return functools.reduce(lambda either, race: either | race.opened, restart.races(run), False)
 
 
+class _Queue(NamedTuple):
+    """The restarts, and the step that each takes next, or `NEVER`."""
+
+    batch: Batch
+    due: Array
+
+
 class _Steps(NamedTuple):
-    """A tile within a round: its steps so far, which restarts take the next, and its rows for the history."""
+    """A tile within a round: its restarts and their next steps, the present step, and its rows for the history."""
 
     tile: Packed
-    taken: Array
-    active: Array
+    due: Array
+    clock: Array
     log: Any
 
 
@@ -69,102 +76,99 @@ class _Loop:
     tile: int
     block: int
 
-    def advance(self, batch: Batch, limit: Limit, until: Array) -> Batch:
+    def advance(self, batch: Batch, limit: Limit, until: Array) -> _Queue:
         mesh, count = self.program.mesh, len(limit.step)
         if mesh is None:
             return self._rounds(until, batch, limit)
         if padding := -count % self.program.num_devices:
             batch = jax.tree.map(lambda leaf: jnp.concatenate([leaf, jnp.repeat(leaf[:1], padding, axis=0)]), batch)
             limit = jax.tree.map(lambda leaf: jnp.pad(leaf, (0, padding)), limit)
-        batch = _meshes.on_each_device(functools.partial(self._rounds, until), mesh, batch, limit)
-        return jax.tree.map(lambda leaf: leaf[:count], batch)
+        queue = _meshes.on_each_device(functools.partial(self._rounds, until), mesh, batch, limit)
+        return jax.tree.map(lambda leaf: leaf[:count], queue)
 
-    def _is_running(self, run: RunState, limit: Limit) -> Array:
+    def _due(self, run: RunState, limit: Limit) -> Array:
         is_running = restart.is_running(self.inputs, run, limit)
-        return is_running & ~has_opened(run) if self.program.opening else is_running
+        if self.program.opening:
+            is_running &= ~has_opened(run)
+        return jnp.where(is_running, run.nit, NEVER)
 
-    def _rounds(self, until: Array, batch: Batch, limit: Limit) -> Batch:
-        def clock_of(batch: Batch) -> Array:
-            return _next_clock(batch.run, self._is_running(batch.run, limit))
+    def _rounds(self, until: Array, batch: Batch, limit: Limit) -> _Queue:
+        run = batch.run
+        keys = [ours.key[0] for ours in find_ours(run.opt_state)]
+        first = _Queue(batch, self._due(run, limit))
+        if self.program.restarts == 1 and batch.history is None:
+            return self._round(first, limit, keys, until)
 
-        def one_round(carry: tuple[Batch, Array]) -> tuple[Batch, Array]:
-            batch, clock = carry
-            batch = self._round(batch, limit, clock, steps=jnp.minimum(until - clock, _length(batch)))
-            return batch, clock_of(batch)
+        def one_round(queue: _Queue) -> _Queue:
+            clock = jnp.min(queue.due)
+            return self._round(queue, limit, keys, end=clock + jnp.minimum(until - clock, _length(batch)))
 
-        return jax.lax.while_loop(lambda carry: carry[1] < until, one_round, (batch, clock_of(batch)))[0]
+        return jax.lax.while_loop(lambda queue: jnp.min(queue.due) < until, one_round, first)
 
-    def _round(self, batch: Batch, limit: Limit, clock: Array, steps: Array) -> Batch:
-        count, length = len(limit.step), _length(batch)
+    def _round(self, queue: _Queue, limit: Limit, keys: list[Array], end: Array) -> _Queue:
+        """Take the restarts up to the step `end`, a tile at a time."""
+        count, length, clock = len(queue.due), _length(queue.batch), jnp.min(queue.due)
         every = jnp.arange(count, dtype=jnp.int32)
 
-        def take_tile(batch: Batch, restarts: Array, gather: Callable[..., Any], scatter: Callable[..., Any]) -> Batch:
-            history = batch.history
-            tile, own_limit = jax.tree.map(gather, (batch.packed, limit))
-            tile, log = self._steps(tile, own_limit, clock, steps, log_rows=None if history is None else length)
+        def take_tile(queue: _Queue, restarts: Array, gather: Callable[..., Any], scatter: Callable[..., Any]) -> _Queue:
+            (packed, history), due = queue
+            tile, own_due, own_limit = jax.tree.map(gather, (packed, due, limit))
+            log = None if history is None else self._blank_log(tile, length)
+            last = self._steps(_Steps(tile, own_due, clock, log), own_limit, keys, end)
             if history is not None:
-                history = histories.write(history, restarts, clock + 1 + jnp.arange(length, dtype=jnp.int32), *log)
-            return Batch(jax.tree.map(scatter, batch.packed, tile), history)
+                history = histories.write(history, restarts, clock + 1 + jnp.arange(length, dtype=jnp.int32), *last.log)
+            return _Queue(Batch(jax.tree.map(scatter, packed, last.tile), history), scatter(due, last.due))
 
         if count <= self.tile:
-            return take_tile(batch, every, gather=lambda leaf: leaf, scatter=lambda old, new: new)
+            return take_tile(queue, every, gather=lambda leaf: leaf, scatter=lambda old, new: new)
 
         # The restarts that are due come first. Others fill the last tile, and do not move.
-        is_due = self._is_running(batch.run, limit) & (batch.run.nit < clock + steps)
+        is_due = queue.due < end
         _, order = jax.lax.sort_key_val(~is_due, every)
 
-        def next_tile(index: Array, batch: Batch) -> Batch:
+        def next_tile(index: Array, queue: _Queue) -> _Queue:
             restarts = jax.lax.dynamic_slice_in_dim(order, index * self.tile, self.tile)
             return take_tile(
-                batch,
+                queue,
                 restarts,
                 gather=lambda leaf: leaf.at[restarts].get(**_VALID),
                 scatter=lambda old, new: old.at[restarts].set(new, **_VALID),
             )
 
         num_tiles = (jnp.sum(is_due, dtype=jnp.int32) + self.tile - 1) // self.tile
-        return jax.lax.fori_loop(0, num_tiles, next_tile, batch)
+        return jax.lax.fori_loop(0, num_tiles, next_tile, queue)
 
-    def _steps(
-        self, tile: Packed, limit: Limit, clock: Array, steps: Array, log_rows: int | None
-    ) -> tuple[Packed, Any]:
+    def _blank_log(self, tile: Packed, length: int) -> Any:
+        """For each step of a round: which restarts took it, and their rows."""
+        taken = jax.ShapeDtypeStruct((len(tile.arrays[0]),), bool)
+        rows = jax.eval_shape(functools.partial(row, self.program, self.inputs), tile)
+        return jax.tree.map(lambda each: jnp.zeros((length, *each.shape), each.dtype), (taken, rows))
+
+    def _steps(self, first: _Steps, limit: Limit, keys: list[Array], end: Array) -> _Steps:
         """Take one tile through a round, and log its history rows."""
-        keys = [ours.key[0] for ours in find_ours(tile.unpack().opt_state)]
-
-        def is_due(tile: Packed, taken: Array) -> Array:
-            # A resumed restart that is ahead waits for the clock, so it draws what it would have drawn alone.
-            run = tile.unpack()
-            return self._is_running(run, limit) & (run.nit == clock + taken) & (taken < steps)
 
         def one_step(carry: _Steps) -> _Steps:
-            def step(old: Packed, active: Array, limit: Limit) -> Packed:
-                new = stepping.step(self.program, self.inputs, keys, clock + carry.taken, old.unpack(), active, limit)
-                return blocks.where(active, pack(new), old)
+            def step(old: Packed, due: Array, active: Array, limit: Limit) -> tuple[Packed, Array]:
+                new = stepping.step(self.program, self.inputs, keys, carry.clock, old.unpack(), active, limit)
+                return blocks.where(active, (pack(new), self._due(new, limit)), (old, due))
 
-            tile, log = self._over_restarts(step, carry.tile, carry.active, limit), carry.log
+            # A resumed restart that is ahead waits for the clock, so it draws what it would have drawn alone.
+            active = (carry.due == carry.clock) & (carry.clock < end)
+            tile, due = self._over_restarts(step, carry.tile, carry.due, active, limit)
+            log = carry.log
             if log is not None:
-                entry = carry.active, row(self.program, self.inputs, tile)
-                log = jax.tree.map(lambda rows, new: rows.at[carry.taken].set(new, mode="drop"), log, entry)
-            return _Steps(tile, carry.taken + 1, is_due(tile, carry.taken + 1), log)
+                entry, place = (active, row(self.program, self.inputs, tile)), carry.clock - first.clock
+                log = jax.tree.map(lambda rows, new: rows.at[place].set(new, mode="drop"), log, entry)
+            return _Steps(tile, due, carry.clock + 1, log)
 
         def one_block(carry: _Steps) -> _Steps:
             return jax.lax.fori_loop(0, self.block, lambda _, carry: one_step(carry), carry)
 
-        def goes_on(carry: _Steps) -> Array:
-            return (carry.taken < steps) & jnp.any(self._is_running(carry.tile.unpack(), limit))
+        first = _meshes.varying(first, _meshes.varying_axes(first.tile))
+        body = one_step if self.block == 1 else one_block
+        return jax.lax.while_loop(lambda carry: jnp.min(carry.due) < end, body, first)
 
-        zero = jnp.zeros((), jnp.int32)
-        first = _Steps(tile, taken=zero, active=is_due(tile, zero), log=None)
-        if log_rows is not None:
-            shapes = first.active, jax.eval_shape(functools.partial(row, self.program, self.inputs), tile)
-            first = first._replace(
-                log=jax.tree.map(lambda each: jnp.zeros((log_rows, *each.shape), each.dtype), shapes)
-            )
-        first = _meshes.varying(first, _meshes.varying_axes(tile))
-        last = jax.lax.while_loop(goes_on, one_step if self.block == 1 else one_block, first)
-        return last.tile, last.log
-
-    def _over_restarts(self, step: Callable[..., Packed], *arguments: Any) -> Packed:
+    def _over_restarts(self, step: Callable[..., Any], *arguments: Any) -> Any:
         """A lone restart traces in half the time without `vmap`, but XLA then no longer merges a tree's slices."""
         if len(arguments[1]) > 1 or len(self.program.layout.slots) > 1:
             return jax.vmap(step)(*arguments)
@@ -178,8 +182,3 @@ def row(program: Program, inputs: Inputs, restarts: Packed) -> History:
 def _length(batch: Batch) -> int:
     """Of a round. Two of its steps must not land on one row of the history."""
     return _ROUND if batch.history is None else min(_ROUND, batch.history.step.shape[1])
-
-
-def _next_clock(run: RunState, is_running: Array) -> Array:
-    """The fewest steps that a running restart has taken, or `NEVER`."""
-    return jnp.min(jnp.where(is_running, run.nit, NEVER))

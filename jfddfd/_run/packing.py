@@ -42,18 +42,19 @@ class Packed:
     places: tuple[_Place, ...] = dataclasses.field(metadata={"static": True})
 
     def unpack(self) -> Any:
-        def leaf(place: _Place) -> Any:
-            array = self.arrays[place.array]
-            if place.key_impl is not None:
-                return jax.random.wrap_key_data(array, impl=place.key_impl)
-            if place.column is None:
-                return array
-            # Outside a trace NumPy slices at once, where JAX would compile each slice.
-            array = np.asarray(array) if isinstance(array, jax.Array) and not is_traced(array) else array
-            columns = array[..., place.column : place.column + math.prod(place.shape)]
-            return columns.reshape(array.shape[:-1] + place.shape).astype(place.dtype)
+        return self.treedef.unflatten(_leaf(self.arrays[place.array], place) for place in self.places)
 
-        return self.treedef.unflatten(map(leaf, self.places))
+
+def _leaf(array: Any, place: _Place) -> Any:
+    if place.key_impl is not None:
+        return jax.random.wrap_key_data(array, impl=place.key_impl)
+    if place.column is None:
+        return array
+    end, shape = place.column + math.prod(place.shape), array.shape[:-1] + place.shape
+    if not is_traced(array):  # NumPy slices at once, where JAX would compile each slice.
+        return np.asarray(array)[..., place.column : end].reshape(shape).astype(place.dtype)
+    columns = jax.lax.slice_in_dim(array, place.column, end, axis=-1)
+    return jax.lax.convert_element_type(jax.lax.reshape(columns, shape), place.dtype)
 
 
 def _storage(leaf: Array) -> Any:

@@ -20,6 +20,12 @@ def _over_restarts(size: int, batched: Any, condition: Array) -> tuple[Array, bo
     return _anywhere(jnp.any(condition)), False
 
 
+@jax.jit
+def _is_needed(condition: Array) -> Array:
+    """An accelerator would have to ask the host which branch to take, so it always takes this one."""
+    return _anywhere(condition) | jax.lax.platform_dependent(cpu=lambda: False, default=lambda: True)
+
+
 def either(condition: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
     """`compute()` if the condition holds. Leaves that it hands on unchanged stay out of the branch."""
     treedef: Any
@@ -30,15 +36,14 @@ def either(condition: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
     def taken() -> list[Array]:
         results = treedef.flatten_up_to(compute())
         changed[:] = [index for index, leaf in enumerate(leaves) if results[index] is not leaf]
-        return _meshes.varying([results[index].astype(leaves[index].dtype) for index in changed], axes)
+        chosen = [jnp.where(condition, results[index].astype(leaves[index].dtype), leaves[index]) for index in changed]
+        return _meshes.varying(chosen, axes)
 
     def skipped() -> list[Array]:
         return _meshes.varying([leaves[index] for index in changed], axes)
 
-    # An accelerator would have to ask the host which branch to take, so it always computes this one.
-    is_needed = _anywhere(condition) | jax.lax.platform_dependent(cpu=lambda: False, default=lambda: True)
-    results = jax.lax.cond(is_needed, taken, skipped)
+    results = jax.lax.cond(_is_needed(condition), taken, skipped)
     chosen = list(leaves)
     for index, result in zip(changed, results, strict=True):
-        chosen[index] = jnp.where(condition, result, leaves[index])
+        chosen[index] = result
     return treedef.unflatten(chosen)

@@ -15,9 +15,11 @@ from jfddfd._space.blocks import Blocks
 # The best point is confirmed when this many searches from other starts have come back to it, and the second number
 # more for each one that ended elsewhere.
 _CONFIRMATIONS, _PER_RIVAL = 5, 3
+# Where none has, and they have taken this many steps, the second number is enough.
+_DEAR_STEPS, _DEAR_CONFIRMATIONS = 90, 3
 # A smooth problem is hard once this many have not confirmed it.
 _EASY_TRIES = 10
-# Points this many times `tol` apart are the same.
+# A search that `tol` ends is a few times that far from its minimum, so points this many times as far apart are the same.
 _TOL_REACH = 10.0
 
 
@@ -73,7 +75,8 @@ class Findings(NamedTuple):
 
     @property
     def is_confirmed(self) -> Array:
-        return self.returns >= _CONFIRMATIONS + _PER_RIVAL * self.rivals
+        is_dear = (self.rivals == 0) & (self.stale >= _DEAR_STEPS)
+        return self.returns >= jnp.where(is_dear, _DEAR_CONFIRMATIONS, _CONFIRMATIONS + _PER_RIVAL * self.rivals)
 
     @property
     def has_tried_enough(self) -> Array:
@@ -98,12 +101,26 @@ def change(record: Sighting, best: Sighting, view: View, value_dtype: Any) -> Ch
     less_violated = best.violation + tolerance(best.violation) < record.violation
     lower = best.value + tolerance(best.value, value_dtype) < record.value
     gained = less_violated | ((best.violation <= record.violation) & lower)
-    shift = jnp.where(record.value == jnp.inf, jnp.inf, square_distance(best.x, record.x, view))
+    is_first = record.value == jnp.inf
+    shift = blocks.subtract(best.x, record.x)
     return Change(
         gained=gained,
-        matters=gained & (shift >= _square_slack(view)),
-        moved=gained & (shift > square_nearness(view)),
+        matters=gained & (is_first | ~is_negligible(blocks.scale(1 / _TOL_REACH, shift), best.x, view)),
+        moved=gained & (is_first | (square_distance(best.x, record.x, view) > square_nearness(view))),
     )
+
+
+def is_negligible(shift: Blocks, x: Blocks, view: View) -> Array:
+    """Whether each coordinate's shift is below its resolution, or below the user's `tol`."""
+    dtype, unit = view.space.layout.dtype, view.goal.unit_at(x)
+    tol, precision = (jnp.asarray(each).astype(dtype) for each in (view.goal.tol, view.goal.precision))
+    info = jnp.finfo(dtype)
+
+    def counts(shift: Array, x: Array, sigma: Array) -> Array:
+        allowed = jnp.minimum(tol * sigma, precision * jnp.maximum(jnp.abs(x), unit))
+        return jnp.abs(shift) > jnp.maximum(allowed, 2 * float(info.eps) * jnp.abs(x) + float(info.tiny))
+
+    return ~blocks.maxima(jax.tree.map(counts, shift, x, view.sigma))[0]
 
 
 def square_distance(point: Blocks, other: Blocks, view: View) -> Array:
@@ -114,14 +131,9 @@ def square_distance(point: Blocks, other: Blocks, view: View) -> Array:
 
 def square_nearness(view: View) -> Array:
     """Near a value of 0 only the place can tell that two searches found the same minimum."""
-    return jnp.maximum(float(jnp.finfo(view.space.layout.dtype).eps) ** (2 / 3), _square_slack(view))
-
-
-def _square_slack(view: View) -> Array:
-    """A search that `tol` ends is a few times that far from its minimum. The default `tol` excuses nothing."""
     dtype = view.space.layout.dtype
-    tol = jnp.asarray(view.goal.tol).astype(dtype)
-    return jnp.where(tol > float(jnp.finfo(dtype).eps), (_TOL_REACH * tol) ** 2, 0)
+    slack = _TOL_REACH * jnp.asarray(view.goal.tol).astype(dtype)
+    return jnp.maximum(float(jnp.finfo(dtype).eps) ** (2 / 3), slack**2)
 
 
 def comparable(seen: Sighting, dtype: Any) -> Sighting:

@@ -63,20 +63,20 @@ class Race(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Turn:
-    """`Samples` of the search whose turn it is. `each` has those of every search, by its index."""
+    """`Samples` of the search whose turn it is in `race`. `each` has those of every search, by its index."""
 
-    turn: Array
+    race: Race
     each: dict[int, Samples]
 
     @property
     def used(self) -> Any:
-        return sum(jnp.where(self.turn == index, samples.used, 0) for index, samples in self.each.items())
+        return sum(jnp.where(self.race.turn == index, samples.used, 0) for index, samples in self.each.items())
 
     def points(self, indices: Any) -> Blocks:
         first, *others = self.each
         points = self.each[first].points(indices)
         for index in others:
-            points = blocks.where(self.turn == index, self.each[index].points(indices), points)
+            points = blocks.where(self.race.turn == index, self.each[index].points(indices), points)
         return points
 
 
@@ -122,14 +122,16 @@ class Plan:
         return race.radius
 
     def propose(self, race: Race, view: View) -> Turn:
+        race = branch.either(race.steps == 0, functools.partial(self._begun, race, view), race)
         scene = self._scene(race, view)
         each = {index: search.propose(race.searches[name], scene) for index, name, search in self._compiled()}
-        return Turn(race.turn, each)
+        return Turn(race, each)
 
     def learn(
         self, race: Race, view: View, samples: Turn, rows: Array, best: Sighting, varied: Array
     ) -> tuple[Race, Blocks, Array]:
         """The next state, the iterate's update, and the run's status. `best` includes this step."""
+        race = samples.race
         scene = self._scene(race, view)._replace(
             best=findings.comparable(best, race.radius.dtype),
             varied=varied,
@@ -149,11 +151,20 @@ class Plan:
         return [(index, name, search) for index, name, search in listed if not (self.opening and search.is_rare)]
 
     def _scene(self, race: Race, view: View) -> Scene:
-        region = None
-        if self.has_region:
-            is_first = (race.steps == 0) & (race.findings.stale == 0) & (race.findings.record.value == jnp.inf)
-            region = Region.of(jnp.where(is_first, view.x, race.origin), view, self.guessed)
+        region = Region.of(race.origin, view, self.guessed) if self.has_region else None
         return Scene(view=view, metric=race.metric, region=region, findings=race.findings, steps=race.steps)
+
+    def _begun(self, race: Race, view: View) -> Race:
+        """At the first step of a turn."""
+        if self.has_region:
+            is_first = (race.findings.stale == 0) & (race.findings.record.value == jnp.inf)
+            race = race._replace(origin=jnp.where(is_first, view.x, race.origin))
+        scene = self._scene(race, view)
+        states, first_metric = dict(race.searches), race.metric
+        for index, name, search in self._compiled():
+            begun = search.begin(states[name], scene)
+            states[name], first_metric = blocks.where(race.turn == index, begun, (states[name], first_metric))
+        return race._replace(searches=states, metric=first_metric)
 
     def _stepped(self, race: Race, scene: Scene, samples: Turn, rows: Array) -> tuple[Race, Report]:
         """After the step of the search whose turn it is."""
@@ -176,7 +187,6 @@ class Plan:
             steps=race.steps + 1,
             radius=report.radius,
             metric=report.metric,
-            origin=None if scene.region is None else scene.region.origin,
             lead=report.lead,
             findings=race.findings._replace(has_lead=race.findings.has_lead | has_lead),
         )
@@ -193,15 +203,10 @@ class Plan:
         turn, is_done = self._chosen(race, scene)
         x = scene.view.x
         scene = _at_start(scene, race.lead, is_local=self._has("is_local", turn))
-        states, first_metric = dict(race.searches), scene.metric
-        for index, (name, search) in enumerate(self.searches.items()):
-            begun = search.begin(states[name], scene)
-            states[name], first_metric = blocks.where(turn == index, begun, (states[name], first_metric))
         new = race._replace(
-            searches=states,
             turn=turn,
             steps=jnp.zeros_like(race.steps),
-            metric=first_metric,
+            metric=scene.metric,
             best_metric=best_metric,
             findings=scene.findings,
             opened=race.opened | (self._has("is_rare", turn) & ~is_done),

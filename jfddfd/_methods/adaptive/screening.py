@@ -18,8 +18,8 @@ from jfddfd._methods.values import Sighting, better, index_of_best, sighted
 from jfddfd._space import blocks
 from jfddfd._space.blocks import Blocks
 
-# The points of one turn.
-_POINTS = 44
+# A turn has the first number of points and the second for each dimension, but no more than the third.
+_POINTS, _POINTS_PER_DIM, _MOST_POINTS = 35, 10, 200
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,7 +52,8 @@ class Screening(Search):
         scored = seen._replace(value=_scores(seen, scene))
         index = index_of_best(scored)
         state = better(jax.tree.map(lambda each: each[index], scored), state)
-        return state, Report(ended=scene.steps + 1 >= math.ceil(_POINTS / self.rows), lead=state.x)
+        wanted = min(_POINTS + _POINTS_PER_DIM * len(state.x), _MOST_POINTS)
+        return state, Report(ended=scene.steps + 1 >= math.ceil(wanted / self.rows), lead=state.x)
 
 
 def _scores(seen: Sighting, scene: Scene) -> Array:

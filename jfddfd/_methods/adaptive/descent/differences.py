@@ -4,6 +4,7 @@ A gradient has d entries for its forward points, and d more if it is central. A 
 as many entries as its other rows hold.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,43 +13,103 @@ from jax import Array
 from jfddfd._methods.adaptive.region import Region
 from jfddfd._space.space import Space
 
+# A forward difference errs by half its spacing, which therefore stays below this share of the expected step.
+_FORWARD_SHARE = 1e-4
+# A central one can be far wider, and then measures the curvature too: this share, times the sixth root of the noise.
+_CENTRAL_SHARE = 0.1
+# No spacing is wider than this many `sigma`.
+_WIDEST = 0.1
 
-class Stencil(NamedTuple):
-    """Around the point `x`, the value that each entry gives its own coordinate."""
+
+class Differences(NamedTuple):
+    """How the gradient is measured, and how much of it is known.
+
+    Attributes:
+        central: Whether the differences are central.
+        noise: The relative error that they allow for in a value.
+        known: The number of entries that earlier steps have evaluated.
+        changes: Their values less the iterate's; None where one step holds them all.
+    """
+
+    central: Array
+    noise: Array
+    known: Array
+    changes: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Probes:
+    """`Samples`: the point `x`, and `count` entries of its gradient from the one numbered `first`, out of `total`.
+
+    `ends` has the value that each entry gives its own coordinate, and `spacing` is in units of `sigma`.
+    """
 
     x: Array
     ends: Array
+    spacing: Array
+    first: Any
+    count: Array
+    total: Array
 
-    @classmethod
-    def of(cls, x: Array, spacing: Array, region: Region, space: Space) -> "Stencil":
-        """Beside a bound, both points of a coordinate lie on the inner side."""
-        length = jnp.minimum(spacing * region.sigma, region.upper / 4 - region.lower / 4)
-        length = jnp.where(space.is_whole, 0, length)
-        ahead = jnp.where(x + length <= region.upper, length, -length)
-        behind = jnp.where((region.lower <= x - ahead) & (x - ahead <= region.upper), -ahead, 2 * ahead)
-        return cls(x, jnp.concatenate([space.layout.rounded(region.clip(x + each)) for each in (ahead, behind)]))
+    @property
+    def used(self) -> Array:
+        return 1 + self.count
 
-    def points(self, first_entry: Any, indices: Any) -> Array:
-        """The rows of a step: `x`, and then the entries from this one on."""
+    def points(self, indices: Any) -> Array:
         dim = len(self.x)
-        entries = jnp.clip(first_entry + indices - 1, 0, 2 * dim - 1)
+        entries = (self.first + indices - 1).clip(0, 2 * dim - 1)
         is_moved = (indices > 0)[:, None] & ((entries % dim)[:, None] == jnp.arange(dim, dtype=jnp.int32)[None])
         return jnp.where(is_moved, self.ends[entries][:, None], self.x[None])
 
 
-def collected(changes: Array, rows: Array, first_entry: Any, count: Any) -> Array:
-    """`changes` has each entry's row less the iterate's, or NaN. This adds the `count` entries of one step."""
-    places = jnp.arange(len(changes), dtype=jnp.int32) - first_entry
-    fresh = (rows - rows[:1]).astype(changes.dtype)[jnp.clip(places + 1, 0, len(rows) - 1)]
-    return jnp.where(((places >= 0) & (places < count))[:, None], fresh, changes)
+def spacing(x: Array, eps: Any, how: Differences, value_length: Array, step_length: Array) -> Array:
+    """For each coordinate, a compromise between rounding and truncation.
+
+    Args:
+        x: The point, in units of `sigma`.
+        eps: The precision of its coordinates.
+        how: See `Differences`.
+        value_length: How far each coordinate must move for the model to change by as much as the value is.
+        step_length: The same for a change as great as the step is expected to gain.
+    """
+    size, root, cube_root = jnp.abs(x), jnp.sqrt(how.noise), jnp.cbrt(how.noise)
+    usual = root * jnp.sqrt(size * jnp.minimum(size, 1))
+    forward = jnp.maximum(root * value_length, jnp.minimum(usual, _FORWARD_SHARE * step_length))
+    central = jnp.maximum(cube_root * value_length, jnp.sqrt(cube_root) * _CENTRAL_SHARE * step_length)
+    least = 4 * eps * size + float(jnp.finfo(x.dtype).tiny) ** 0.5
+    return jnp.maximum(jnp.minimum(jnp.where(how.central, central, forward), _WIDEST), least)
 
 
-def derivatives(stencil: Stencil, changes: Array, sigma: Array) -> tuple[Array, Array]:
+def ends(x: Array, spacing: Array, region: Region, space: Space) -> Array:
+    """Those of `Probes`. Beside a bound, both points of a coordinate lie on the inner side."""
+    ahead = spacing * region.sigma
+    if space.integers:
+        ahead = jnp.where(space.is_whole, 0, ahead)
+    behind = -ahead
+    if space.is_bounded:
+        length = jnp.minimum(ahead, region.upper / 4 - region.lower / 4)
+        ahead = jnp.where(x + length <= region.upper, length, -length)
+        behind = jnp.where((region.lower <= x - ahead) & (x - ahead <= region.upper), -ahead, 2 * ahead)
+    return jnp.concatenate([space.layout.rounded(region.clip(x + shift)) for shift in (ahead, behind)])
+
+
+def collected(old: Differences, probes: Probes, rows: Array) -> Array:
+    """Each entry's row less the iterate's, or NaN where it is not known yet."""
+    entries = jnp.arange(len(probes.ends), dtype=jnp.int32)[:, None]
+    fresh = (rows[1:] - rows[:1]).astype(probes.x.dtype)
+    if old.changes is None:
+        return jnp.where(entries < probes.count, fresh[: len(entries)], jnp.nan)
+    fresh = fresh[(entries[:, 0] - probes.first).clip(0, len(fresh) - 1)]
+    fresh = jnp.where(entries < probes.first + probes.count, fresh, jnp.nan)
+    return jnp.where(entries < probes.first, old.changes, fresh)
+
+
+def derivatives(probes: Probes, changes: Array, sigma: Array) -> tuple[Array, Array]:
     """The first and second along each axis, with a column for each of `changes`. What is not known is 0.
 
     Where one of a coordinate's two points has failed, the other gives a one-sided difference.
     """
-    ahead, behind = (((ends - stencil.x) / sigma)[:, None] for ends in jnp.split(stencil.ends, 2))
+    ahead, behind = (((side - probes.x) / sigma)[:, None] for side in jnp.split(probes.ends, 2))
     rise_ahead, rise_behind = jnp.split(changes, 2)
     slope_ahead, slope_behind = rise_ahead / ahead, rise_behind / behind
     half_curvature = (slope_ahead - slope_behind) / (ahead - behind)
@@ -61,27 +122,3 @@ def _first_finite(*candidates: Array) -> Array:
     for candidate in reversed(candidates):
         chosen = jnp.where(jnp.isfinite(candidate), candidate, chosen)
     return chosen
-
-
-def spacing(x: Array, eps: Any, noise: Array, central: Array, value_length: Array, step_length: Array) -> Array:
-    """For each coordinate, a compromise between rounding and truncation.
-
-    Args:
-        x: The point, in units of `sigma`.
-        eps: The precision of its coordinates.
-        noise: The relative error of a value.
-        central: Whether the differences are central.
-        value_length: How far each coordinate must move for the model to change by as much as the value is.
-        step_length: The same for a change as great as the step is expected to gain.
-    """
-    size = jnp.abs(x)
-    usual = jnp.sqrt(noise * size * jnp.minimum(size, 1))
-    forward = jnp.maximum(jnp.sqrt(noise) * value_length, jnp.minimum(usual, _FORWARD_SHARE * step_length))
-    both_ways = jnp.maximum(jnp.cbrt(noise) * value_length, jnp.sqrt(jnp.cbrt(noise)) * _CENTRAL_SHARE * step_length)
-    least = 4 * eps * size + float(jnp.finfo(x.dtype).tiny) ** 0.5
-    return jnp.maximum(jnp.minimum(jnp.where(central, both_ways, forward), _WIDEST), least)
-
-
-_FORWARD_SHARE = 1e-4
-_CENTRAL_SHARE = 0.1
-_WIDEST = 0.1

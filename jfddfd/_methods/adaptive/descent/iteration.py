@@ -10,13 +10,14 @@ from jfddfd._methods.adaptive.descent import sqp
 from jfddfd._methods.adaptive.descent.bfgs import Full, Secant
 from jfddfd._methods.adaptive.descent.sqp import Active, Linearization
 from jfddfd._methods.adaptive.region import Region
+from jfddfd._methods.adaptive.search import Scene
 from jfddfd._methods.quadratic import dot, or_one
 from jfddfd._space import blocks
 
 # Where no curvature is known, the first step is this long.
 _FIRST_STEP = 0.1
 # Where it is, the first step moves no coordinate further than this.
-_FIRST_REACH = 1.0
+_FIRST_REACH = 5.0
 # A step that a bound or a chain has bent by more than this share of its length teaches nothing.
 _STRAIGHT = 0.05
 
@@ -58,27 +59,64 @@ class Measurement(NamedTuple):
     curvatures: Array
 
 
-def first_model(seen: Measurement, metric: Array, afresh: Array, is_free: Array) -> tuple[Array, Array]:
+def begin(like: Any, hessian: Any) -> Anchor:
+    """Before the first gradient."""
+    origin, zero = blocks.zeros(like), jnp.zeros((), like.dtype)
+    return Anchor(
+        x=origin,
+        value=jnp.full((), jnp.inf, like.dtype),
+        violation=zero,
+        gradient=origin,
+        direction=origin,
+        pull=origin,
+        slope=zero,
+        hessian=hessian,
+        active=Active.none(like),
+        updates=zero,
+    )
+
+
+def merit_change(anchor: Anchor, row: Array) -> Array:
+    """From the anchor to a trial. While the objective fails, the constraints alone show the way."""
+    change = row[0] - anchor.value
+    if len(row) == 1:
+        return change
+    penalty = jnp.where(jnp.any(jnp.isnan(row[1:])), jnp.inf, anchor.active.penalty_at(row[1:]))
+    return jnp.where(anchor.value == jnp.inf, 0, change) + (penalty - anchor.active.penalty)
+
+
+def advanced(old: Anchor, seen: Measurement, length: Array, afresh: Array, scene: Scene) -> tuple[Anchor, Array]:
+    """The anchor at `seen`, which lies this far along the old direction, and the new metric."""
+    region, space = scene.region, scene.view.space
+    assert region is not None
+    is_free = ~space.is_whole & (region.lower < region.upper)
+    scale, first_metric = _first_model(seen, scene.metric, afresh, is_free)
+    first = old._replace(hessian=old.hessian.restarted(scale)), first_metric
+    anchor, metric = blocks.where(old.value == jnp.inf, first, _learned(old, seen, length, scene))
+    return _moved(anchor, seen, metric, region, is_free, space.is_bounded), metric
+
+
+def _first_model(seen: Measurement, metric: Array, afresh: Array, is_free: Array) -> tuple[Array, Array]:
     """A first scale and metric. Where central differences have measured each axis's curvature, that decides."""
     gradient, full = seen.slopes[:, 0], metric.ndim == 2
     pull = dot(metric, gradient) if full else metric * gradient
     scale = jnp.sqrt(_FIRST_STEP / or_one(_root_mean_square(pull)))
 
-    scales = metrics.axis_scales(metric)
-    curvatures = jnp.maximum(jnp.abs(seen.curvatures), jnp.abs(gradient) / (_FIRST_REACH * scales))
+    curvatures = jnp.maximum(jnp.abs(seen.curvatures), jnp.abs(gradient) / _FIRST_REACH)
     is_measured = afresh & jnp.all((curvatures > 0) | ~is_free) & jnp.any(seen.curvatures != 0) & (len(seen.row) == 1)
     greatest = jnp.max(curvatures)
     measured, size = metrics.from_scales(jnp.where(curvatures > 0, curvatures, greatest) ** -0.5, full)
     return blocks.where(is_measured, (size, measured), (scale, metric))
 
 
-def learned(old: Anchor, seen: Measurement, length: Array, metric: Array, region: Region) -> tuple[Anchor, Array]:
+def _learned(old: Anchor, seen: Measurement, length: Array, scene: Scene) -> tuple[Anchor, Array]:
     """The anchor and the metric, after the Hessian has learned from the step to `seen`."""
-    gradient = seen.slopes[:, 0]
+    region, metric, gradient = scene.region, scene.metric, seen.slopes[:, 0]
+    assert region is not None
     if len(seen.row) > 1:
         gradient = old.active.lagrangian_gradient(gradient, seen.slopes[:, 1:])
     change = gradient - old.gradient
-    if len(seen.row) == 1:
+    if len(seen.row) == 1 and scene.view.space.is_bounded:
         change = jnp.where(_is_held(old.x, old.direction, region), 0, change)
     secant = Secant(length=length, direction=old.direction, pull=old.pull, change=change)
     hessian, new_metric = old.hessian.updated(metric, secant, is_first=old.updates == 0)
@@ -86,13 +124,14 @@ def learned(old: Anchor, seen: Measurement, length: Array, metric: Array, region
     straight = length * old.direction
     bend = (seen.x - old.x) / region.sigma - straight
     spread = metrics.axis_scales(metric)
-    is_straight = _root_mean_square(bend / spread) < _STRAIGHT * _root_mean_square(straight / spread)
-    is_sound = is_straight & (old.value < jnp.inf) & (hessian.scale > 0) & (hessian.scale < jnp.inf)
+    square_bend, square_length = blocks.sums((bend / spread) ** 2, (straight / spread) ** 2)
+    is_straight = square_bend < _STRAIGHT**2 * square_length
+    is_sound = is_straight & (hessian.scale > 0) & (hessian.scale < jnp.inf)
     new = old._replace(hessian=hessian, updates=old.updates + 1)
     return blocks.where(is_sound, (new, new_metric), (old, metric))
 
 
-def moved(old: Anchor, seen: Measurement, metric: Array, region: Region, is_free: Array, bounded: bool) -> Anchor:
+def _moved(old: Anchor, seen: Measurement, metric: Array, region: Region, is_free: Array, bounded: bool) -> Anchor:
     """The anchor at `seen`, with the direction from there."""
     value = jnp.where(jnp.isnan(seen.row[0]), jnp.inf, seen.row[0])
     new = old._replace(x=seen.x, value=value, gradient=seen.slopes[:, 0])

@@ -1,12 +1,15 @@
 """The line search: backtracking by a parabola, which also refines a good step where a trial costs one evaluation."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 # A failed step shrinks to between these shares, and a good one grows at most by the last factor.
 _LEAST_SHARE, _MOST_SHARE, _MOST_GROWTH = 0.1, 0.5, 8.0
+# One that ends where the objective is undefined shrinks to this share.
+_UNDEFINED_SHARE = 0.25
 # A step is refined if the parabola promises this share of its gain again.
 _WORTH = 0.1
 
@@ -17,6 +20,7 @@ class Line(NamedTuple):
     Attributes:
         length: That of the present trial, as a multiple of the direction.
         slope: The merit's derivative along the direction, at the anchor.
+        shortest: Below this length the step is within the spacing of the differences that gave it.
         best_length: That of the best trial so far, or 0.
         best_change: The merit's change there.
         accepted: Whether the search is over, at `length`.
@@ -24,19 +28,21 @@ class Line(NamedTuple):
 
     length: Array
     slope: Array
-    best_length: Array
-    best_change: Array
-    accepted: Array
+    shortest: Array
+    best_length: Any
+    best_change: Any
+    accepted: Any
 
 
-def begin(length: Array, slope: Array) -> Line:
-    zero = jnp.zeros_like(slope)
-    return Line(length=length, slope=slope, best_length=zero, best_change=zero, accepted=jnp.zeros((), bool))
+def begin(length: Array, slope: Array, shortest: Array) -> Line:
+    zero = np.zeros((), slope.dtype)
+    return Line(length=length, slope=slope, shortest=shortest, best_length=zero, best_change=zero, accepted=np.False_)
 
 
-def at_anchor(line: Line) -> Line:
+def at_anchor(dtype: Any) -> Line:
     """A search that has accepted a step of length 0."""
-    return begin(jnp.zeros_like(line.slope), line.slope)._replace(accepted=jnp.ones((), bool))
+    zero: Any = np.zeros((), dtype)
+    return begin(zero, slope=zero, shortest=zero)._replace(accepted=np.True_)
 
 
 def after_trial(line: Line, change: Array, refines: bool) -> Line:
@@ -62,4 +68,5 @@ def _parabolas_minimum(line: Line, change: Array) -> Array:
     """Over the trial's length."""
     expected = -line.slope * line.length
     bend = change + expected
-    return jnp.where(jnp.isfinite(change), jnp.where(bend > 0, expected / (2 * bend), jnp.inf), _LEAST_SHARE * 2.5)
+    ratio = jnp.where(bend > 0, expected / (2 * bend), jnp.inf)
+    return jnp.where(jnp.isfinite(change), ratio, _UNDEFINED_SHARE)

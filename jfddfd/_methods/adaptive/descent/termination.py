@@ -1,0 +1,74 @@
+"""When a descent is over: it has converged, is stuck, or has nothing to add to the run's best point."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jfddfd._methods.adaptive import findings
+from jfddfd._methods.adaptive.descent.iteration import Anchor
+from jfddfd._methods.adaptive.descent.line_search import Line
+from jfddfd._methods.adaptive.search import Scene
+from jfddfd._methods.quadratic import dot
+from jfddfd._methods.values import tolerance
+
+# It has returned to the best point when its model's minimum is this much nearer to that than it is itself,
+_HEADING = 0.1
+# or when its slope is that of a quadratic around the best point, to within this share.
+_QUADRATIC = 0.02
+
+
+class Halt(NamedTuple):
+    """Why the line search cannot go on.
+
+    Attributes:
+        at_bottom: A new model promises nothing.
+        stuck: Its trials fail down to a step that is too short to tell anything.
+        near_bottom: What the model promises is within the accuracy to which a minimum can be found at all.
+    """
+
+    at_bottom: Array
+    stuck: Array
+    near_bottom: Array
+
+
+def halt(anchor: Anchor, line: Line, is_new: Array, scene: Scene) -> Halt:
+    """`is_new` says whether this step has completed the anchor's gradient."""
+    view, eps = scene.view, float(jnp.finfo(anchor.value.dtype).eps)
+    is_feasible = anchor.violation <= 0
+    whole_step = anchor.direction * view.sigma
+    promises = -line.length * anchor.slope > eps * jnp.abs(anchor.value)
+    is_spent = is_feasible & (~promises | findings.is_negligible(line.length * whole_step, anchor.x, view))
+    has_failed = ~is_new & ~line.accepted & (line.best_length == 0)
+
+    size = jnp.maximum(jnp.abs(anchor.x), jnp.minimum(view.goal.unit_at(anchor.x), view.sigma))
+    is_short = jnp.all(jnp.abs(whole_step) <= eps**0.5 * size)
+    return Halt(
+        at_bottom=is_new & is_spent & (line.length == 1),
+        stuck=has_failed & (is_spent | (line.length <= line.shortest)),
+        near_bottom=is_feasible & (is_short | (-anchor.slope <= tolerance(anchor.value))),
+    )
+
+
+def gap(anchor: Anchor, scene: Scene) -> Array:
+    """How far its merit lies above the record, or NaN if that is no feasible point."""
+    record = scene.findings.record
+    return jnp.where(record.violation <= 0, anchor.value + anchor.active.penalty - record.value, jnp.nan)
+
+
+def has_returned(anchor: Anchor, scene: Scene) -> Array:
+    """Whether it is only coming back to the record."""
+    assert scene.region is not None
+    record, view, height = scene.findings.record, scene.view, gap(anchor, scene)
+    distance = findings.square_distance(anchor.x, record.x, view)
+    aim = scene.region.clip(anchor.x + anchor.direction * view.sigma)
+    is_aimed = findings.square_distance(aim, record.x, view) < _HEADING**2 * distance
+    # A quadratic falls by half its slope. Within a factor of a few, the model must promise the record's value too.
+    is_heading = is_aimed & (-anchor.slope < 4 * height) & (height < -2 * anchor.slope)
+    outward_slope = dot(anchor.gradient, (anchor.x - record.x) / view.sigma)
+    is_in_bowl = jnp.abs(outward_slope - 2 * height) < _QUADRATIC * height
+
+    margin = tolerance(record.value)
+    is_level = (height <= margin) | (distance <= findings.square_nearness(view))
+    is_there = is_level & (height >= -margin) & (anchor.violation <= 0)
+    return is_heading | is_in_bowl | is_there
