@@ -13,13 +13,9 @@ import numpy as np
 from jfddfd import _checks
 
 _MOST_KEYS = 32
-_CPU_OPTIONS = {
-    # XLA's older code generator compiles our many small kernels in half the time, but wide ones run up to
-    # half as long again. Versions that no longer have it refuse the option.
-    "xla_cpu_use_fusion_emitters": False,
-    # LLVM's higher levels add up to a sixth to the compilation, and small programs run no faster for it.
-    "xla_backend_optimization_level": 1,
-}
+# XLA's older code generator compiles our many small kernels in half the time, but wide ones run up to half as long
+# again. Versions that no longer have it refuse the option.
+_OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
 _JITTED: collections.OrderedDict[Hashable, dict[Any, Any]] = collections.OrderedDict()
 _LOCK = threading.Lock()
 
@@ -34,16 +30,23 @@ def forget() -> None:
 
 
 @functools.cache
-def _accepts(name: str) -> bool:
+def _accepted(level: int) -> dict[str, Any]:
+    options = {"xla_backend_optimization_level": level}
     try:
-        jax.jit(lambda x: x, compiler_options={name: _CPU_OPTIONS[name]}).lower(0).compile()
+        jax.jit(lambda x: x, compiler_options=options | _OLDER_GENERATOR).lower(0).compile()
     except jax.errors.JaxRuntimeError:
-        return False
-    return True
+        return options
+    return options | _OLDER_GENERATOR
 
 
-class _Loan:
-    """A static argument that always matches. JAX's cache keeps it, so its content is taken out after use."""
+def _cpu_options(level: int | None) -> dict[str, Any] | None:
+    if level is None:
+        return None
+    return _accepted(0 if jax.config.read("jax_disable_most_optimizations") else level)
+
+
+class _Holder:
+    """A static argument that always matches. JAX's cache keeps it, so it is emptied after use."""
 
     def __init__(self, source: Any) -> None:
         self.source = source
@@ -52,7 +55,7 @@ class _Loan:
         return 0
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Loan)
+        return isinstance(other, _Holder)
 
 
 class Compiled:
@@ -63,53 +66,55 @@ class Compiled:
     Args:
         key: See above.
         source: Any object.
-        small: Compile for a CPU program that takes longer to compile than to run.
+        levels: From a function, LLVM's level of optimization on a CPU, or None to leave all to XLA.
         **options: For `jax.jit`.
     """
 
-    def __init__(self, key: Hashable, source: Any, small: bool = False, **options: Any) -> None:
+    def __init__(
+        self, key: Hashable, source: Any, levels: Callable[[Any], int | None] = lambda _: None, **options: Any
+    ) -> None:
         with _LOCK:
             self._jitted = _JITTED[key] = _JITTED.pop(key, {})
             if len(_JITTED) > _MOST_KEYS:
                 _JITTED.popitem(last=False)
         self.is_new = not self._jitted
-        self._loan, self._small, self._options = _Loan(source), small, options
+        self._holder, self._levels, self._options = _Holder(source), levels, options
         self._ahead: dict[Any, concurrent.futures.Future[Any]] = {}
 
     def __enter__(self) -> "Compiled":
         return self
 
     def __exit__(self, *error: Any) -> None:
-        self._loan.source = None
+        self._holder.source = None
 
     def __call__(self, function: Callable[..., Any], *arguments: Any) -> Any:
         if function in self._ahead:
             concurrent.futures.wait([self._ahead.pop(function)])
         # JAX forbids compiler options inside a caller's program.
-        return self._jit(function, self._small and is_concrete(arguments))(self._loan, *arguments)
+        level = self._levels(function) if is_concrete(arguments) else None
+        return self._jit(function, level)(self._holder, *arguments)
 
     def trace(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """JAX remembers the trace, so a later call with the same types does not repeat it."""
-        return self._jit(function, self._small).trace(self._loan, *arguments)
+        return self._jit(function, self._levels(function)).trace(self._holder, *arguments)
 
     def executable(self, function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
         """For these types of arguments, in any thread."""
         return self.trace(function, *arguments).lower().compile()
 
-    def ahead(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """Compile on another thread, and return the result's shapes. A failure shows when the call compiles again."""
-        traced, pool = self.trace(function, *arguments), concurrent.futures.ThreadPoolExecutor(1)
-        self._ahead[function] = pool.submit(traced.lower().compile)
+    def ahead(self, function: Callable[..., Any], *arguments: Any) -> None:
+        """Compile on another thread. A failure shows when the call compiles again."""
+        pool = concurrent.futures.ThreadPoolExecutor(1)
+        self._ahead[function] = pool.submit(self.trace(function, *arguments).lower().compile)
         pool.shutdown(wait=False)
-        return traced.out_info
 
-    def _jit(self, function: Callable[..., Any], quick: bool) -> Any:
-        if (function, quick) not in self._jitted:
+    def _jit(self, function: Callable[..., Any], level: int | None) -> Any:
+        if (function, level) not in self._jitted:
 
-            def lent(loan: _Loan, *arguments: Any) -> Any:
-                return function(loan.source, *arguments)
+            def with_source(holder: _Holder, *arguments: Any) -> Any:
+                return function(holder.source, *arguments)
 
-            lent.__name__ = function.__name__
-            options = {name: value for name, value in _CPU_OPTIONS.items() if quick and _accepts(name)} or None
-            self._jitted[function, quick] = jax.jit(lent, static_argnums=0, compiler_options=options, **self._options)
-        return self._jitted[function, quick]
+            with_source.__name__ = function.__name__
+            options = self._options | {"compiler_options": _cpu_options(level)}
+            self._jitted[function, level] = jax.jit(with_source, static_argnums=0, **options)
+        return self._jitted[function, level]

@@ -39,6 +39,10 @@ def writes_to_inputs(jaxpr: Any) -> bool:
     return any(type(effect).__name__ in ("WriteEffect", "AccumEffect") for effect in jaxpr.effects)
 
 
+def has_loop(jaxpr: Any) -> bool:
+    return any(eqn.primitive.name in ("scan", "while") for eqn in _equations(jaxpr))
+
+
 def python_operations(jaxpr: Any) -> list[tuple[Any, ...]]:
     """The operations that run Python, each with its parameters."""
     found = (eqn for eqn in _equations(jaxpr) if not _PYTHON_PARAMETERS.isdisjoint(eqn.params))

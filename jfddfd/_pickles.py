@@ -1,4 +1,4 @@
-"""Pickles find a class by its module and name. Those of the first release keep loading here."""
+"""Pickles find a class by its module and name. Those of earlier releases keep loading here."""
 
 import collections
 import sys
@@ -23,14 +23,27 @@ _MOVED: dict[str, list[Any]] = {
     "_status": [Status],
     "_sweep": [SweepResult],
 }
-# The default optimizer's memory. `upgrade` reads it by these names.
-_RETIRED = {
-    "_adaptive": ("Adaptive", "descent watch attempts flats"),
-    "_adaptive_attempts": ("Attempts", "ended careful haste home surveying surveyed credit best misses"),
-    "_adaptive_descent": ("Descent", "radius uncertainty moments weight path metric"),
-    "_adaptive_fit": ("Moments", "rise slope roughness"),
-    "_adaptive_watch": ("Watch", "level log_height marked_height marked_radius record stalled noisy"),
-}
+# The default optimizer's memory in formats 1 and 2: each class's module, name and fields. `migration` reads those.
+_RETIRED = [
+    ("_adaptive", "Adaptive", "descent watch attempts flats"),
+    ("_adaptive_attempts", "Attempts", "ended careful haste home surveying surveyed credit best misses"),
+    ("_adaptive_descent", "Descent", "radius uncertainty moments weight path metric"),
+    ("_adaptive_fit", "Moments", "rise slope roughness"),
+    ("_adaptive_watch", "Watch", "level log_height marked_height marked_radius record stalled noisy"),
+    ("_methods.adaptive.anneal", "Anneal", "descent monitor speed careful base first surveying flats"),
+    ("_methods.adaptive.descent", "Descent", "radius uncertainty moments weight path"),
+    ("_methods.adaptive.explorer", "Explorer", "population origin owes_origin leader metric"),
+    ("_methods.adaptive.fit", "Moments", "rise slope roughness"),
+    ("_methods.adaptive.lagrangian", "Multipliers", "indices sizes"),
+    ("_methods.adaptive.method", "Adaptive", "search plan"),
+    ("_methods.adaptive.monitor", "Monitor", "level log_height marked_height marked_radius record stalled noisy"),
+    ("_methods.adaptive.plan", "Plan", "turn steps from_best paid annealed findings explorer ending"),
+    ("_methods.adaptive.polish", "Polish", "radius scale value slope trial failures progress multipliers"),
+    ("_methods.adaptive.population", "Population", "members tried trials settings means inherits"),
+    ("_methods.adaptive.schedule", "Paid", "annealing polishing evolving"),
+    ("_methods.adaptive.search", "Search", "metric anneal polish polishing"),
+    ("_methods.adaptive.verdict", "Findings", "record unfinished interrupted stale misses rivals"),
+]
 
 
 def _provide(name: str, classes: list[Any]) -> None:
@@ -40,5 +53,5 @@ def _provide(name: str, classes: list[Any]) -> None:
 
 for _name, _classes in _MOVED.items():
     _provide(_name, _classes)
-for _name, _description in _RETIRED.items():
-    _provide(_name, [collections.namedtuple(*_description, module=f"jfddfd.{_name}")])
+for _name, _class, _fields in _RETIRED:
+    _provide(_name, [collections.namedtuple(_class, _fields, module=f"jfddfd.{_name}")])

@@ -16,10 +16,6 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
 import jax
 import pytest
 
-from jfddfd import _compile
-
-LEVEL = "xla_backend_optimization_level"
-USUAL_LEVEL, _compile._CPU_OPTIONS[LEVEL] = _compile._CPU_OPTIONS[LEVEL], 0
 # JAX's caches come to hold millions of objects, which the collector would walk again and again.
 gc.set_threshold(100_000, 20, 100)
 
@@ -36,7 +32,6 @@ def pytest_configure(config):
 def optimized(monkeypatch):
     """Compiles as for a user: for a test that runs for longer than it compiles, or compares with another process."""
     monkeypatch.delenv("JAX_DISABLE_MOST_OPTIMIZATIONS")
-    monkeypatch.setitem(_compile._CPU_OPTIONS, LEVEL, USUAL_LEVEL)
     jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_disable_most_optimizations", True)

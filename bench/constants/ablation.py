@@ -78,7 +78,7 @@ RULES = {
 
 def changed(constant, value, measure):
     """A public constant is changed in every module that has imported it."""
-    package, (own, name) = "jfddfd._methods.adaptive.", constant.split(".")
+    package, (own, name) = "jfddfd._methods.default.", constant.split(".")
     with contextlib.ExitStack() as patches:
         for path, module in list(sys.modules.items()):
             if path == package + own or (path.startswith(package) and name[0] != "_" and hasattr(module, name)):

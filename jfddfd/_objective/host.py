@@ -64,10 +64,13 @@ class HostObjective:
         """Also what the `others` return at each point. They follow the objective there, in the same worker."""
         points = list(map(widen, points))
 
+        def point(row: int) -> Any:
+            return skeleton.fill([leaf[row].copy() for leaf in points])
+
         def task(rows: Any) -> _Task:
             own = [leaf[rows if self._vectorized else rows[0]] for leaf in points]
             # Each function gets a copy, which it may overwrite.
-            copies = [[skeleton.fill([leaf[row].copy() for leaf in points]) for _ in others] for row in rows]
+            copies = [[point(row) for _ in others] for row in rows] if others else []
             return _Task(skeleton.fill(own), copies)
 
         parts = self._parts(len(points[0]))

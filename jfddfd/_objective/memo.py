@@ -5,8 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-# The points that are remembered, at about 200 bytes each. When they are used up, the older half is forgotten.
+# The points that are remembered, at up to 400 bytes each. When they are used up, the older half is forgotten.
 _MOST_POINTS = 2**18
+# A point of more bytes than this is known by its hash.
+_LONGEST_KEY = 256
 
 
 class Memo:
@@ -21,20 +23,24 @@ class Memo:
         if len(self._rows) > _MOST_POINTS:
             self._rows = dict(list(self._rows.items())[_MOST_POINTS // 2 :])
         keys = _keys(points)
-        new: dict[bytes, int] = {}
-        for index, key in enumerate(keys):
-            if key not in self._rows:
-                new.setdefault(key, index)
+        # The first row of each point that is new.
+        new = {key: index for index, key in reversed(list(enumerate(keys))) if key not in self._rows}
         called = np.zeros((len(keys), 1))
         if new:
-            indices = list(new.values())
+            indices = sorted(new.values())
             rows = np.asarray(self._evaluate([leaf[indices] for leaf in points]), np.float64)
-            self._rows.update(zip(new, map(np.ndarray.tobytes, rows), strict=True))
+            self._rows.update(zip([keys[index] for index in indices], _row_bytes(rows), strict=True))
             called[indices] = 1
         rows = np.frombuffer(b"".join([self._rows[key] for key in keys])).reshape(len(keys), -1)
         return np.hstack([rows, called])
 
 
 def _keys(points: list[np.ndarray]) -> list[bytes]:
-    parts = [np.ascontiguousarray(leaf).reshape(len(leaf), -1).view(np.uint8) for leaf in points]
-    return [hashlib.blake2b(row, digest_size=16).digest() for row in np.hstack(parts)]
+    joined = np.hstack([np.ascontiguousarray(leaf).reshape(len(leaf), -1).view(np.uint8) for leaf in points])
+    keys = _row_bytes(joined)
+    return keys if len(keys[0]) <= _LONGEST_KEY else [hashlib.blake2b(key, digest_size=16).digest() for key in keys]
+
+
+def _row_bytes(rows: np.ndarray) -> list[bytes]:
+    whole_row = np.dtype((np.void, rows.shape[1] * rows.itemsize))
+    return np.ascontiguousarray(rows).view(whole_row).ravel().tolist()

@@ -78,6 +78,10 @@ class Traced:
         return bool(self.code.identity.python)
 
     @property
+    def has_loop(self) -> bool:
+        return _jaxprs.has_loop(self.code.jaxpr)
+
+    @property
     def varying_axes(self) -> frozenset[Any]:
         """Those of `jax.shard_map` along which its results differ."""
         return _meshes.varying_axes(_jaxprs.output_types(self.code.jaxpr))

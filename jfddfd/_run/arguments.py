@@ -11,7 +11,7 @@ import optax
 
 from jfddfd import _checks
 from jfddfd._methods import networks
-from jfddfd._methods.adaptive.scales import first_sigma
+from jfddfd._methods.default.scales import first_sigma
 from jfddfd._objective.identity import Identity
 from jfddfd._space import bounds as reading
 from jfddfd._space.layout import Layout

@@ -16,7 +16,7 @@ from jfddfd._run import batch as batches
 from jfddfd._run import cores, loop, report, resume
 from jfddfd._run.checkpoint import Checkpoint
 from jfddfd._run.job import Job, prepare
-from jfddfd._run.program import NEVER
+from jfddfd._run.program import NEVER, Program
 from jfddfd._run.request import Request
 from jfddfd._run.result import Batch, Progress, Result
 from jfddfd._run.watch import Watch
@@ -33,11 +33,18 @@ def run(request: Request) -> Result:
         job = prepare(request, session if request.is_concrete else None, watch.checkpoint)
         explicit_mesh = _meshes.explicit_mesh(job.data)
         job = job.with_data(contexts.enter_context(_meshes.automatic_axes(job.data)))
-        compiled = contexts.enter_context(Compiled(job.program.key, job.program, **job.program.compile_options))
+        compiled = contexts.enter_context(_compiled(job.program))
         result = _Call(job, compiled, session, watch, on_host).result()
     if explicit_mesh is None:
         return result
     return jax.tree.map(lambda leaf: _meshes.with_explicit_axes(leaf, explicit_mesh), result)
+
+
+def _compiled(program: Program) -> Compiled:
+    def level(function: Callable[..., Any]) -> int | None:
+        return program.optimization_level(is_brief=function is not loop.advance)
+
+    return Compiled(program.key, program, level, **program.jit_options)
 
 
 @dataclasses.dataclass
@@ -75,14 +82,22 @@ class _Call:
             # Data is copied to the device once, and not at every pause.
             self.job = job = job._replace(inputs=jax.device_put(job.inputs))
             if self.compiled.is_new and job.stored is None:
-                # Tracing and much of compiling use one core, so the short programs compile beside the long one.
-                shapes = self.compiled.ahead(batches.start, job.inputs, job.beginning)
-                self.compiled.ahead(batches.finish, *self._finishing(shapes, Status.RUNNING))
+                self._compile_ahead()
         batch, stopped = self._drive(self._first_batch())
         if not np.any(self.inherited):
             return batch, stopped
         batch, self.inherited = self._recheck(batch, self.inherited)
         return self._drive(batch) if stopped == Status.RUNNING else (batch, stopped)
+
+    def _compile_ahead(self) -> None:
+        """Tracing and much of compiling use one core, so the short programs are traced while the long one compiles."""
+        job, program = self.job, self.job.program
+        batch = self.compiled.trace(batches.start, job.inputs, job.beginning).out_info
+        if program.restarts == 1:
+            advance = loop.advance_opening if program.has_opening else loop.advance
+            self.compiled.ahead(advance, job.inputs, batch, job.budget.limit, np.int32(0))
+        self.compiled.ahead(batches.start, job.inputs, job.beginning)
+        self.compiled.ahead(batches.finish, *self._finishing(batch, Status.RUNNING))
 
     def _run_in_trace(self) -> Batch:
         self.watch.check_unused()

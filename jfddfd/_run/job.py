@@ -10,7 +10,7 @@ from jfddfd import _checks, _meshes
 from jfddfd._compile import is_concrete
 from jfddfd._directions import random
 from jfddfd._directions.chunks import Chunks
-from jfddfd._methods.adaptive.scales import first_sigma
+from jfddfd._methods.default.scales import first_sigma
 from jfddfd._objective import constraints
 from jfddfd._objective.equalities import Coordinates
 from jfddfd._objective.identity import Identity
@@ -183,6 +183,7 @@ def _program(request: Request, search: _Search, inputs: Inputs, restarts: int, c
         guessed=_guesses_sigma(request),
         skips=request.skips,
         numbers=max(search.space.layout.size, inputs.objective.numbers_per_sample),
+        has_loop=inputs.objective.has_loop,
         restarts=restarts,
         history=request.history,
         mesh=request.mesh if request.spread == "restarts" else None,

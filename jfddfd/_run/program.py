@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jfddfd import _meshes
 from jfddfd._directions.chunks import Chunks
-from jfddfd._methods.adaptive.plan import Plan
+from jfddfd._methods.default.plan import Plan
 from jfddfd._objective.tracing import Traced
 from jfddfd._run import sizing
 from jfddfd._space.layout import Layout
@@ -26,6 +26,8 @@ NEVER = int(np.iinfo(np.int32).max)
 _BLOCK = 16
 # With at most this many numbers in a step, a run on a CPU usually takes longer to compile than to finish.
 _MOST_SMALL_NUMBERS = 2**16
+# With at most this many in the objective too, a few hundred steps do not even repay any optimization.
+_MOST_LIGHT_NUMBERS = 2**12
 
 
 class Inputs(NamedTuple):
@@ -63,6 +65,7 @@ class Program:
         guessed: Whether `sigma` was guessed from the start.
         skips: Whether the objective is called only for the rows that a step uses, and its calls are counted.
         numbers: The size of the largest array that one sample needs.
+        has_loop: Whether the objective has one, so that its size says little about its cost.
         restarts: Their number.
         history: False, True or the most rows.
         mesh: The devices over which the restarts are spread.
@@ -82,6 +85,7 @@ class Program:
     guessed: bool
     skips: bool
     numbers: int
+    has_loop: bool
     restarts: int
     history: bool | int
     mesh: Mesh | None
@@ -146,12 +150,18 @@ class Program:
         return next((mesh for mesh in meshes if len(mesh.local_devices) < mesh.size), None)
 
     @property
-    def compile_options(self) -> dict[str, Any]:
-        numbers = self.restarts_here * self.evals_per_step * self.layout.size
-        options: dict[str, Any] = {"small": self.platform == "cpu" and numbers <= _MOST_SMALL_NUMBERS}
-        if self.distributed_mesh is not None:  # Each process must be able to read every restart.
-            options["out_shardings"] = NamedSharding(self.distributed_mesh, PartitionSpec())
-        return options
+    def jit_options(self) -> dict[str, Any]:
+        """In a distributed run, each process must be able to read every restart."""
+        mesh = self.distributed_mesh
+        return {} if mesh is None else {"out_shardings": NamedSharding(mesh, PartitionSpec())}
+
+    def optimization_level(self, is_brief: bool) -> int | None:
+        """LLVM's, for a function that takes few steps or for any other. Level 0 compiles in two thirds of the time."""
+        evals = self.restarts_here * self.evals_per_step
+        if self.platform != "cpu" or evals * self.layout.size > _MOST_SMALL_NUMBERS:
+            return None
+        is_light = evals * self.numbers <= _MOST_LIGHT_NUMBERS and not self.has_loop
+        return 0 if is_brief and is_light else 1
 
     @property
     def has_opening(self) -> bool:

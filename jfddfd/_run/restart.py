@@ -9,7 +9,7 @@ from jax import Array
 
 from jfddfd import _checks
 from jfddfd._directions import random
-from jfddfd._methods.adaptive.plan import Plan, Race
+from jfddfd._methods.default.plan import Plan, Race
 from jfddfd._methods.status import Status, first_true, has_converged, is_out_of_budget
 from jfddfd._methods.values import Sighting, better, sighted
 from jfddfd._run import evidence

@@ -14,7 +14,7 @@ from jax import Array
 
 from jfddfd import _checks
 from jfddfd._compile import Compiled
-from jfddfd._methods.adaptive.plan import Race
+from jfddfd._methods.default.plan import Race
 from jfddfd._methods.status import Status
 from jfddfd._objective.session import Session
 from jfddfd._run import batch as batches
@@ -127,7 +127,7 @@ def _restored(program: Program, fresh: RunState, stored: Stored, keep_history: b
     # A step that the last budget cut short is taken again.
     status = stored.get("status", own["status"])
     stored["status"] = _checks.library(status).where(status == int(Status.MAX_EVALS), np.int32(Status.RUNNING), status)
-    return restored(fresh, stored, [setup.space.layout for setup in program.setups], program.layout)
+    return restored(fresh, stored, program.setups, program.layout)
 
 
 def _evaluated_anew(

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jfddfd import _checks
 from jfddfd._directions.samplers import SAMPLERS
-from jfddfd._methods.adaptive.method import FEWEST_SAMPLES, METRICS, adaptive_method
+from jfddfd._methods.default.method import FEWEST_SAMPLES, METRICS, adaptive_method
 from jfddfd._methods.method import Context
 from jfddfd._methods.networks import needs_training
 from jfddfd._methods.noisy import noisy_method

@@ -11,8 +11,8 @@ from jfddfd import _checks
 from jfddfd._directions import random
 from jfddfd._directions.chunks import Chunks
 from jfddfd._methods import integers
-from jfddfd._methods.adaptive.alone import Alone
-from jfddfd._methods.adaptive.plan import Plan
+from jfddfd._methods.default.alone import Alone
+from jfddfd._methods.default.plan import Plan
 from jfddfd._methods.method import Context, Method
 from jfddfd._methods.status import Status
 from jfddfd._space import bounds as reading
@@ -89,9 +89,9 @@ class Optimizer:
         box = {} if self.bounds is None else reading.limits(self.bounds, params, layout, paired)
         return Space.of(layout, [box], [read_integrality(self.integrality, layout)])
 
-    def layout(self, state: FDDFDState, params: Any) -> Layout:
-        """That of the blocks in its state."""
-        return self.setup(self.space(params, isinstance(state, PairedState))).space.layout
+    def own_setup(self, state: FDDFDState, params: Any) -> Setup:
+        """For a user's own loop."""
+        return self.setup(self.space(params, isinstance(state, PairedState)))
 
     def setup(self, space: Space, **context: bool) -> Setup:
         method = self.method(Context(space.layout, len(space.integers), **context))

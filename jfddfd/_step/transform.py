@@ -13,7 +13,7 @@ from jax import Array
 from jfddfd import _checks, _compile, _meshes
 from jfddfd._directions import random
 from jfddfd._directions.chunks import Chunks
-from jfddfd._methods.adaptive.plan import Plan
+from jfddfd._methods.default.plan import Plan
 from jfddfd._methods.values import Sighting, better
 from jfddfd._objective import calling, narrowing
 from jfddfd._objective.tracing import trace
@@ -124,10 +124,10 @@ def _first_state(optimizer: Optimizer, space: Space, params: Any) -> FDDFDState:
 def own_setup(optimizer: Optimizer, state: Any, params: Any) -> tuple[Setup, FDDFDState]:
     """For a user's own loop, with the state checked against it."""
     with _checks.silent():
-        setup = optimizer.setup(optimizer.space(params, isinstance(state, PairedState)))
+        setup = optimizer.own_setup(state, params)
     if not setup.space.layout.size:
         raise ValueError("`params` has nothing to optimize: it needs a float array that `mask` lets move.")
-    return setup, upgrade.fitted(state, lambda: _first_state(optimizer, setup.space, params), setup.space.layout)
+    return setup, upgrade.fitted(state, lambda: _first_state(optimizer, setup.space, params), setup)
 
 
 def own_step(

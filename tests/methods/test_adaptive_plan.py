@@ -10,7 +10,7 @@ from support import train
 
 import jfddfd
 from jfddfd import Status, minimize
-from jfddfd._methods.adaptive import scales
+from jfddfd._methods.default import scales
 from jfddfd._space.layout import Layout
 
 TIMES = np.linspace(2, 30, 7)

@@ -5,8 +5,8 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jfddfd._methods.adaptive.region import Region
-from jfddfd._methods.adaptive.search import Points, Report, Scene, Search, Wish, wished
+from jfddfd._methods.default.region import Region
+from jfddfd._methods.default.search import Points, Report, Scene, Search, Wish, wished
 from jfddfd._space.blocks import Blocks
 
 # It begins once the run has taken as many steps as it would need itself, or at once if it needs at most this many.

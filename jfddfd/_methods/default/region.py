@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jfddfd._directions import random
-from jfddfd._methods.adaptive.scales import MISTAKE, SIGMA_PER_WIDTH
+from jfddfd._methods.default.scales import MISTAKE, SIGMA_PER_WIDTH
 from jfddfd._methods.view import View
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jfddfd._methods.adaptive.metric import axis_scales
+from jfddfd._methods.default.metric import axis_scales
 from jfddfd._methods.quadratic import dot
 
 # Powell's damping: one step lowers the curvature along itself to no less than this share.

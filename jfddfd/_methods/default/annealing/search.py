@@ -13,12 +13,12 @@ from jax import Array
 
 from jfddfd._directions.samplers import Directions, Stencil
 from jfddfd._methods import cloud, smoothing
-from jfddfd._methods.adaptive import findings, metric
-from jfddfd._methods.adaptive.annealing import adaptation, kalman, step
-from jfddfd._methods.adaptive.annealing.fit import radius_factors
-from jfddfd._methods.adaptive.annealing.step import Cooling, Schedule
-from jfddfd._methods.adaptive.scales import MISTAKE, SIGMA_PER_WIDTH
-from jfddfd._methods.adaptive.search import Report, Scene, Search, Wish, wished
+from jfddfd._methods.default import findings, metric
+from jfddfd._methods.default.annealing import adaptation, kalman, step
+from jfddfd._methods.default.annealing.fit import radius_factors
+from jfddfd._methods.default.annealing.step import Cooling, Schedule
+from jfddfd._methods.default.scales import MISTAKE, SIGMA_PER_WIDTH
+from jfddfd._methods.default.search import Report, Scene, Search, Wish, wished
 from jfddfd._methods.cloud import Cloud
 from jfddfd._methods.method import Move, Observation
 from jfddfd._methods.status import Status, has_converged

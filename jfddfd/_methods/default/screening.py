@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jfddfd._directions.random import Use
-from jfddfd._methods.adaptive import findings
-from jfddfd._methods.adaptive.search import Points, Report, Scene, Search, Wish, wished
+from jfddfd._methods.default import findings
+from jfddfd._methods.default.search import Points, Report, Scene, Search, Wish, wished
 from jfddfd._methods.values import Sighting, better, index_of_best, sighted
 from jfddfd._space import blocks
 from jfddfd._space.blocks import Blocks

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfddfd._methods.adaptive import findings
-from jfddfd._methods.adaptive.region import Region
-from jfddfd._methods.adaptive.search import Points, Report, Scene, Search, Wish, wished
+from jfddfd._methods.default import findings
+from jfddfd._methods.default.region import Region
+from jfddfd._methods.default.search import Points, Report, Scene, Search, Wish, wished
 from jfddfd._methods.status import Status, first_true
 from jfddfd._methods.values import Sighting, beats, sighted, tolerance
 from jfddfd._space.blocks import Blocks

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jfddfd._directions.samplers import Directions
-from jfddfd._methods.adaptive.annealing.adaptation import Estimate
-from jfddfd._methods.adaptive.annealing.fit import ROUNDING, Fit, Moments, leverage
-from jfddfd._methods.adaptive.annealing.monitor import FORGETTING
+from jfddfd._methods.default.annealing.adaptation import Estimate
+from jfddfd._methods.default.annealing.fit import ROUNDING, Fit, Moments, leverage
+from jfddfd._methods.default.annealing.monitor import FORGETTING
 from jfddfd._space import blocks
 from jfddfd._space.blocks import Blocks
 

@@ -4,17 +4,17 @@ import math
 
 from jfddfd._directions.samplers import Stencil
 from jfddfd._methods import integers
-from jfddfd._methods.adaptive.alone import Alone
-from jfddfd._methods.adaptive.annealing.search import Annealing
-from jfddfd._methods.adaptive.descent.search import Descent
-from jfddfd._methods.adaptive.enumeration import Enumeration
-from jfddfd._methods.adaptive.plan import Plan
-from jfddfd._methods.adaptive.plateau import PlateauCheck
-from jfddfd._methods.adaptive.population import Evolution
-from jfddfd._methods.adaptive.scales import MOST_FULL_DIM
-from jfddfd._methods.adaptive.screening import Screening
-from jfddfd._methods.adaptive.search import Search
-from jfddfd._methods.adaptive.survey import Survey
+from jfddfd._methods.default.alone import Alone
+from jfddfd._methods.default.annealing.search import Annealing
+from jfddfd._methods.default.descent.search import Descent
+from jfddfd._methods.default.enumeration import Enumeration
+from jfddfd._methods.default.evolution import Evolution
+from jfddfd._methods.default.plan import Plan
+from jfddfd._methods.default.plateau import PlateauCheck
+from jfddfd._methods.default.scales import MOST_FULL_DIM
+from jfddfd._methods.default.screening import Screening
+from jfddfd._methods.default.search import Search
+from jfddfd._methods.default.survey import Survey
 from jfddfd._methods.method import Context
 
 METRICS = ("auto", "full", "diagonal")
@@ -41,9 +41,8 @@ def adaptive_method(
     if not is_vector:
         return Plan({"annealing": Annealing(stencil, full, _PATIENCE)}, stencil, full, has_region=False)
     guessed = context.guessed and dim <= MOST_FULL_DIM
-    return Plan(
-        searches(stencil, full, context), stencil, full, has_region=True, guessed=guessed, opening=context.opening
-    )
+    listed = searches(stencil, full, context)
+    return Plan(listed, stencil, full, has_region=True, guessed=guessed, skips=context.skips, opening=context.opening)
 
 
 def searches(stencil: Stencil, full: bool, context: Context) -> dict[str, Search]:

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jfddfd._methods.adaptive import metric as metrics
-from jfddfd._methods.adaptive.descent import sqp
-from jfddfd._methods.adaptive.descent.bfgs import Full, Secant
-from jfddfd._methods.adaptive.descent.sqp import Active, Linearization
-from jfddfd._methods.adaptive.region import Region
-from jfddfd._methods.adaptive.search import Scene
+from jfddfd._methods.default import metric as metrics
+from jfddfd._methods.default.descent import sqp
+from jfddfd._methods.default.descent.bfgs import Full, Secant
+from jfddfd._methods.default.descent.sqp import Active, Linearization
+from jfddfd._methods.default.region import Region
+from jfddfd._methods.default.search import Scene
 from jfddfd._methods.quadratic import dot, or_one
 from jfddfd._space import blocks
 

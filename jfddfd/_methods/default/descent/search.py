@@ -10,13 +10,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jfddfd._methods.adaptive import metric
-from jfddfd._methods.adaptive.descent import differences, iteration, line_search, termination
-from jfddfd._methods.adaptive.descent.bfgs import Full, Limited
-from jfddfd._methods.adaptive.descent.differences import Differences, Probes
-from jfddfd._methods.adaptive.descent.iteration import Anchor, Measurement
-from jfddfd._methods.adaptive.descent.line_search import Line
-from jfddfd._methods.adaptive.search import Report, Scene, Search, Wish, wished
+from jfddfd._methods.default import metric
+from jfddfd._methods.default.descent import differences, iteration, line_search, termination
+from jfddfd._methods.default.descent.bfgs import Full, Limited
+from jfddfd._methods.default.descent.differences import Differences, Probes
+from jfddfd._methods.default.descent.iteration import Anchor, Measurement
+from jfddfd._methods.default.descent.line_search import Line
+from jfddfd._methods.default.search import Report, Scene, Search, Wish, wished
 from jfddfd._methods.status import Status, first_true
 from jfddfd._space import blocks
 from jfddfd._space.blocks import Blocks

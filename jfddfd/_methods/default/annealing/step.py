@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jfddfd._methods.adaptive.annealing import kalman, monitor
-from jfddfd._methods.adaptive.annealing.adaptation import Estimate
-from jfddfd._methods.adaptive.annealing.fit import fit_pairs
-from jfddfd._methods.adaptive.annealing.kalman import Filter, Pace
-from jfddfd._methods.adaptive.annealing.monitor import Monitor
-from jfddfd._methods.adaptive.scales import MISTAKE, SIGMA_PER_WIDTH
+from jfddfd._methods.default.annealing import kalman, monitor
+from jfddfd._methods.default.annealing.adaptation import Estimate
+from jfddfd._methods.default.annealing.fit import fit_pairs
+from jfddfd._methods.default.annealing.kalman import Filter, Pace
+from jfddfd._methods.default.annealing.monitor import Monitor
+from jfddfd._methods.default.scales import MISTAKE, SIGMA_PER_WIDTH
 from jfddfd._methods.method import Observation
 from jfddfd._methods.view import View
 from jfddfd._space import blocks

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jfddfd._methods.adaptive.region import Region
+from jfddfd._methods.default.region import Region
 from jfddfd._space.space import Space
 
 # A forward difference errs by half its spacing, which therefore stays below this share of the expected step.

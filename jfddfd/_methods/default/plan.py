@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jfddfd._directions.samplers import Stencil
-from jfddfd._methods.adaptive import branch, findings, metric
-from jfddfd._methods.adaptive.findings import Change, Findings
-from jfddfd._methods.adaptive.region import Region
-from jfddfd._methods.adaptive.search import Report, Samples, Scene, Search, Wish
+from jfddfd._methods.default import branch, findings, metric
+from jfddfd._methods.default.findings import Change, Findings
+from jfddfd._methods.default.region import Region
+from jfddfd._methods.default.search import Report, Samples, Scene, Search, Wish
 from jfddfd._methods.status import Status, first_true, has_converged
 from jfddfd._methods.values import Sighting
 from jfddfd._methods.view import View
@@ -36,7 +36,7 @@ class Race(NamedTuple):
         radius: The length at which the latest search looked.
         metric: The metric that it works with.
         best_metric: That of the search that found the best point; None where there is only one search.
-        origin: The run's start; None without a `Region`.
+        origin: The run's start, or inf before its first step; None without a `Region`.
         lead: See `Findings.has_lead`; None likewise.
         findings: See `Findings`.
         opened: Whether a rare search has had a turn.
@@ -90,6 +90,7 @@ class Plan:
         full: Whether the metric is a matrix.
         has_region: Whether the parameters are one vector.
         guessed: Whether `sigma` was guessed from the start.
+        skips: Whether the rows that a step leaves unused are free.
         opening: Whether the rare searches are left out of the step. The caller then stops when `Race.opened` is set.
     """
 
@@ -98,6 +99,7 @@ class Plan:
     full: bool
     has_region: bool
     guessed: bool = False
+    skips: bool = False
     opening: bool = False
 
     def init(self, layout: Layout) -> Race:
@@ -112,7 +114,7 @@ class Plan:
             radius=jnp.ones((), layout.dtype),
             metric=identity,
             best_metric=identity if len(self.searches) > 1 else None,
-            origin=point,
+            origin=None if point is None else point + jnp.inf,
             lead=point,
             findings=Findings.none(like, rugged=not self.has_region),
             opened=jnp.zeros((), bool),
@@ -122,6 +124,8 @@ class Plan:
         return race.radius
 
     def propose(self, race: Race, view: View) -> Turn:
+        if self.has_region:
+            race = race._replace(origin=jnp.where(race.origin == jnp.inf, view.x, race.origin))
         race = branch.either(race.steps == 0, functools.partial(self._begun, race, view), race)
         scene = self._scene(race, view)
         each = {index: search.propose(race.searches[name], scene) for index, name, search in self._compiled()}
@@ -142,7 +146,8 @@ class Plan:
         race, report = self._stepped(race, scene, samples, rows)
         change = findings.change(race.findings.record, scene.best, view, rows.dtype)
         converged = race.findings.converged & ~change.moved
-        race = race._replace(findings=race.findings._replace(converged=converged))
+        stale = race.findings.stale + (samples.used / len(rows) if self.skips else 1)
+        race = race._replace(findings=race.findings._replace(converged=converged, stale=stale.astype(race.steps.dtype)))
         going_on = race, report.update, jnp.asarray(int(Status.RUNNING), jnp.int32)
         return branch.either(report.ended, lambda: self._next_turn(race, scene, report, change), going_on)
 
@@ -156,9 +161,6 @@ class Plan:
 
     def _begun(self, race: Race, view: View) -> Race:
         """At the first step of a turn."""
-        if self.has_region:
-            is_first = (race.findings.stale == 0) & (race.findings.record.value == jnp.inf)
-            race = race._replace(origin=jnp.where(is_first, view.x, race.origin))
         scene = self._scene(race, view)
         states, first_metric = dict(race.searches), race.metric
         for index, name, search in self._compiled():
@@ -274,7 +276,7 @@ def _booked(old: Findings, report: Report, change: Change, scene: Scene, was_loc
         interrupted=jnp.where(settles, ~has_settled, old.interrupted),
         converged=old.converged | holds_best,
         ending=jnp.where(holds_best, report.status, old.ending),
-        stale=jnp.where(change.moved, 0, old.stale + scene.steps + 1),
+        stale=jnp.where(change.moved, 0, old.stale),
         returns=jnp.where(change.moved, 0, old.returns + count(has_returned)),
         rivals=old.rivals + count(~has_returned),
         rugged=old.rugged | report.rugged,

@@ -14,7 +14,7 @@ from jax import Array
 
 from jfddfd._directions import random
 from jfddfd._directions.random import Use
-from jfddfd._methods.adaptive.search import Points, Report, Scene, Search, Wish, wished
+from jfddfd._methods.default.search import Points, Report, Scene, Search, Wish, wished
 from jfddfd._space.blocks import Blocks
 
 _POINTS = 15

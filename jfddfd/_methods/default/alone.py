@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jfddfd._directions.samplers import Stencil
-from jfddfd._methods.adaptive import metric
-from jfddfd._methods.adaptive.search import Samples, Scene, Search
+from jfddfd._methods.default import metric
+from jfddfd._methods.default.search import Samples, Scene, Search
 from jfddfd._methods.values import Sighting
 from jfddfd._methods.view import View
 from jfddfd._space.blocks import Blocks

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jfddfd._methods.adaptive import findings
-from jfddfd._methods.adaptive.descent.iteration import Anchor
-from jfddfd._methods.adaptive.descent.line_search import Line
-from jfddfd._methods.adaptive.search import Scene
+from jfddfd._methods.default import findings
+from jfddfd._methods.default.descent.iteration import Anchor
+from jfddfd._methods.default.descent.line_search import Line
+from jfddfd._methods.default.search import Scene
 from jfddfd._methods.quadratic import dot
 from jfddfd._methods.values import tolerance
 

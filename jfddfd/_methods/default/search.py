@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jfddfd._directions import samplers
-from jfddfd._methods.adaptive.region import Region
+from jfddfd._methods.default.region import Region
 from jfddfd._methods.status import Status
 from jfddfd._methods.view import View
 from jfddfd._space.blocks import Blocks

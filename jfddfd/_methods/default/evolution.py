@@ -1,0 +1,235 @@
+"""Differential evolution, which finds new basins from the differences between good points.
+
+The mutation and the learning of its two settings follow Zhang and Sanderson's JADE. As in Tanabe and Fukunaga's
+L-SHADE, a population shrinks as it ages, so that it first explores and then settles. Points are in real lengths.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jfddfd._directions import random
+from jfddfd._directions.random import Use
+from jfddfd._methods.default import findings
+from jfddfd._methods.default.region import Region
+from jfddfd._methods.default.search import Report, Scene, Search, Wish, wished
+from jfddfd._methods.values import Sighting, beats, sighted, tolerance
+from jfddfd._space import blocks
+from jfddfd._space.blocks import Blocks
+
+# The first population has this many members, unless a step has more rows. With a budget, later ones have the second.
+_SIZE, _LARGE_SIZE = 64, 128
+# A population is old after this many trials for each of its first members, or when the budget ends.
+_LIFE = 200
+# It has settled when most members lie within this many `sigma` of the leader, and their values within this share of
+# the leader's gap to the run's best. One that may yet beat the best goes on, for a descent cannot finish a rough basin.
+_SETTLED = 0.02
+# A trial moves towards the best of this many random members.
+_TOURNAMENT = 10
+# The settings scatter by this much about their means, which move this share of the way to the successful ones a step.
+_SCATTER, _LEARNING = 0.1, 0.1
+# The steps of one turn.
+_TURN = 8
+# A hard run may end after this many steps without a new basin for each dimension, up to the second number of them.
+_PATIENCE, _MOST_DIM = 400, 10
+_HOP, _HOP_RANGE, _SHRINK, _JOIN, _NEARBY = 0.0, 100.0, 1.0, 2.0, 0
+
+
+class Population(NamedTuple):
+    """The search's state.
+
+    Attributes:
+        members: Their values, violations and points, the best first. Those not yet evaluated are infinitely bad.
+        first_size: How many of them took part at first.
+        tried: The number of trials so far.
+        budget: The evaluations that the run had left when this population began.
+        means: Those of a mutation's length, and of the share of the coordinates that mutate.
+        number: How many populations there were before.
+        offered: The value of the last leader that was offered as a lead.
+        taken: That of the last one from which a local search did start.
+    """
+
+    members: Sighting
+    first_size: Array
+    tried: Array
+    budget: Array
+    means: Array
+    number: Array
+    offered: Array
+    taken: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Trials:
+    """`Samples`: each is to replace the member that is its parent, and was made with its own length and share."""
+
+    x: Array
+    parents: Array
+    settings: Array
+
+    @property
+    def used(self) -> int:
+        return len(self.x)
+
+    def points(self, indices: Array) -> Array:
+        return self.x[indices]
+
+
+@dataclasses.dataclass(frozen=True)
+class Evolution(Search):
+    """A step has `rows` trials."""
+
+    rows: int
+
+    is_rare = True
+
+    def init(self, like: Blocks) -> Population:
+        room, dtype = max(_LARGE_SIZE, self.rows), like.dtype
+        worst, zero = jnp.full(room, jnp.inf, dtype), jnp.zeros((), dtype)
+        return Population(
+            members=Sighting(value=worst, violation=worst, x=jnp.zeros((room, like.size), dtype)),
+            first_size=zero + max(_SIZE, self.rows),
+            tried=zero,
+            budget=zero + jnp.inf,
+            means=jnp.full(2, 0.5, dtype),
+            number=jnp.zeros((), jnp.int32),
+            offered=zero + jnp.inf,
+            taken=zero + jnp.inf,
+        )
+
+    def wish(self, state: Population, scene: Scene) -> Array:
+        found = scene.findings
+        is_patient = found.stale < _PATIENCE * min(len(scene.view.x), _MOST_DIM)
+        looks_harder = (found.rivals > 0) & (scene.view.goal.evals_left < jnp.inf)
+        is_needed = is_patient & (looks_harder | ~found.is_confirmed)
+        return wished((~scene.is_hard, Wish.NONE), (is_needed, Wish.NEEDED), (True, Wish.WILLING))
+
+    def begin(self, state: Population, scene: Scene) -> tuple[Population, Blocks]:
+        return state._replace(taken=jnp.where(scene.findings.has_lead, state.taken, state.offered)), scene.metric
+
+    def propose(self, state: Population, scene: Scene) -> Trials:
+        """Scattered over the region until every member has a value, and then mutations of the members."""
+        assert scene.region is not None
+        seed, age = scene.view.stream.seed(Use.METHOD), _age(state, scene)
+        mutants = _mutants(state, self._size(state, age), age, scene.region, self.rows, random.fold(seed, 1))
+        scattered = scene.region.scattered(seed, self.rows)
+        # Every second population looks for basins that share some of the best point's coordinates.
+        inherits = (state.number % 2 == 1) & (random.uniform(random.fold(seed, 2), *scattered.shape) < 0.5)
+        newcomers = jnp.where(inherits, scene.view.x[None], scattered)
+        if _NEARBY:
+            reach = 0.3 * 30.0 ** -random.uniform(scene.view.stream.seed(Use.METHOD, step=state.number)).astype(age.dtype)
+            near = scene.region.clip(scene.view.x[None] + reach * scene.region.sigma[None] * random.normal(seed, scattered.shape, age.dtype))
+            newcomers = jnp.where(state.number % 3 == _NEARBY, near, newcomers)
+        places = jnp.minimum(state.tried.astype(jnp.int32), len(state.members.x) - self.rows) + np.arange(self.rows, dtype=np.int32)
+        x, parents = blocks.where(state.tried < state.first_size, (newcomers, places), (mutants.x, mutants.parents))
+        return Trials(x=x, parents=parents, settings=mutants.settings)
+
+    def learn(self, state: Population, scene: Scene, samples: Trials, rows: Array) -> tuple[Population, Report]:
+        assert scene.region is not None
+        trials = findings.comparable(sighted(rows, samples.x), samples.x.dtype)
+        state = _selected(state, trials, samples)
+        left = jnp.asarray(scene.view.goal.evals_left, state.budget.dtype)
+        state = state._replace(budget=jnp.where(state.tried == self.rows, left, state.budget))
+        size = self._size(state, _age(state, scene))
+        if _JOIN < 1:
+            joins = (1 - left / state.budget > _JOIN) & beats(scene.best, _member(state, 0))
+            joined = jax.tree.map(lambda each, b: each.at[0].set(b), state.members, scene.best)
+            state = state._replace(members=blocks.where(joins, joined, state.members))
+        state = blocks.where(_has_settled(state, size, scene), self._next(state, left), state)
+
+        # A rough value says little about a basin's depth, so a leader that is not new gives way to any member.
+        leader = state.members.value[0]
+        is_new = leader < state.taken
+        anyone = (size * random.uniform(scene.view.stream.seed(Use.SHIFT)).astype(size.dtype)).astype(jnp.int32)
+        lead = state.members.x[jnp.where(is_new, 0, anyone)]
+        if _HOP:
+            seed = scene.view.stream.seed(Use.SIGNS)
+            u = random.uniform(seed, 2).astype(lead.dtype)
+            hop = scene.best.x + 0.5 * _HOP_RANGE ** -u[0] * scene.region.sigma * random.normal(random.fold(seed, 1), lead.shape, lead.dtype)
+            lead = jnp.where(~is_new & (u[1] < _HOP), scene.region.clip(hop), lead)
+        state = state._replace(offered=jnp.minimum(leader, state.taken))
+        return state, Report(ended=(scene.steps + 1 >= _TURN) & (state.tried >= state.first_size), lead=lead)
+
+    def _size(self, state: Population, age: Array) -> Array:
+        """How many of the best members still take part."""
+        return jnp.floor(state.first_size + _SHRINK * age * (self.rows - state.first_size))
+
+    def _next(self, old: Population, evals_left: Array) -> Population:
+        new = self.init(old.members.x[0])
+        affordable = jnp.clip(jnp.floor(evals_left / _LIFE), new.first_size, len(old.members.x))
+        return new._replace(first_size=jnp.where(evals_left < jnp.inf, affordable, new.first_size), number=old.number + 1)
+
+
+def _age(state: Population, scene: Scene) -> Array:
+    """From 0 to 1."""
+    left = jnp.asarray(scene.view.goal.evals_left, state.budget.dtype)
+    spent = jnp.where(state.budget < jnp.inf, 1 - left / state.budget, 0)
+    return jnp.minimum(jnp.maximum(state.tried / (_LIFE * state.first_size), spent), 1)
+
+
+def _member(state: Population, index: Array | int) -> Sighting:
+    return jax.tree.map(lambda each: each[index], state.members)
+
+
+def _mutants(state: Population, size: Array, age: Array, region: Region, count: int, seed: random.Seed) -> Trials:
+    points = state.members.x
+    draws = random.uniform(seed, 9 + points.shape[1], count).astype(points.dtype)
+    (start, leader, good, other, base, is_old, forced, length, share), coins = draws[:9], draws[9:].T
+
+    def best_of(entrants: int, draw: Array) -> Array:
+        """The members are in order, so the winner of a tournament takes one draw."""
+        return points[(size * (1 - draw ** (1 / entrants))).astype(jnp.int32)]
+
+    parents = ((np.arange(count, dtype=points.dtype) + start[0]) * (size / count)).astype(jnp.int32)
+    own = points[parents]
+    # Cauchy's distribution, and a logistic one.
+    length = jnp.minimum(jnp.abs(state.means[0] + _SCATTER * jnp.tan(np.pi * (length - 0.5))), 1)
+    share = jnp.clip(state.means[1] + _SCATTER * 3**0.5 / np.pi * jnp.log(share / (1 - share)), 0, 1)
+
+    # With age, ever more mutations start from a better member than their parent.
+    base = jnp.where((is_old < age)[:, None], best_of(2, base), own)
+    # The better of two members, less a third, points downhill more often than any difference would.
+    mutated = base + length[:, None] * (best_of(_TOURNAMENT, leader) - base + best_of(2, good) - best_of(1, other))
+    is_forced = jnp.floor(own.shape[1] * forced)[:, None] == np.arange(own.shape[1], dtype=points.dtype)[None]
+    crossed = jnp.where((coins < share[:, None]) | is_forced, mutated, own)
+    # Halfway to the wall, since clipping would pile the members up on it.
+    inside = region.clip(crossed)
+    x = jnp.where(inside == crossed, crossed, own / 2 + inside / 2)
+    return Trials(x=x, parents=parents, settings=jnp.stack([length, share]))
+
+
+def _selected(old: Population, trials: Sighting, samples: Trials) -> Population:
+    """A trial wins a tie, so members drift across plateaus."""
+    parents = _member(old, samples.parents)
+    winners = jax.vmap(blocks.where)(beats(parents, trials), parents, trials)
+    members = jax.tree.map(lambda each, new: each.at[samples.parents].set(new), old.members, winners)
+    order = jnp.lexsort((members.value, members.violation))
+
+    # Weighting by the gain, and again by the setting itself, offsets the more frequent success of timid trials.
+    is_level = parents.violation == winners.violation
+    gain = jnp.where(is_level, parents.value - winners.value, parents.violation - winners.violation)
+    gain = jnp.where(jnp.isfinite(gain), gain, 0)
+    weights = (gain / jnp.maximum(jnp.max(gain), jnp.finfo(gain.dtype).tiny))[None] * samples.settings
+    total, weighted = jnp.sum(jnp.stack([weights, weights * samples.settings]), axis=2)
+    return old._replace(
+        members=jax.tree.map(lambda each: each[order], members),
+        tried=old.tried + samples.used,
+        means=jnp.where(total > 0, old.means + _LEARNING * (weighted / total - old.means), old.means),
+    )
+
+
+def _has_settled(state: Population, size: Array, scene: Scene) -> Array:
+    """Whether nothing new will come of its members, also because most have the leader's value."""
+    assert scene.region is not None
+    members, leader, best = state.members, _member(state, 0), scene.best
+    distances = jnp.mean(((members.x - leader.x[None]) / scene.region.sigma[None]) ** 2, axis=1)
+    is_behind = members.value - leader.value < _SETTLED * (leader.value - best.value)
+    is_near = (distances < _SETTLED**2) & (is_behind | (leader.violation > best.violation))
+    is_tied = (members.value <= leader.value + tolerance(leader.value)) & (members.violation == leader.violation)
+    takes_part = np.arange(len(distances), dtype=size.dtype) < size
+    num_settled = jnp.sum((is_near | is_tied) & takes_part, dtype=size.dtype)
+    return (state.tried >= 2 * state.first_size) & (2 * num_settled > size)
