@@ -14,6 +14,8 @@ from jfddfd._run.result import Progress
 
 _SCIPY_NAMES = {"maxiter": "max_steps", "maxfev": "max_evals", "disp": "progress", "seed": "key", "rng": "key"}
 _OUR_NAMES = frozenset(inspect.signature(minimize).parameters) - {"fun", "x0"}
+# lmfit counts a few calls that it makes itself.
+_LMFIT_OWN_CALLS = 2
 
 
 def scipy_method(
@@ -70,10 +72,17 @@ def scipy_method(
     return scipy.optimize.OptimizeResult(x=np.array(result.x), fun=float(result.fun), **summary)
 
 
+def _within_lmfit(*arguments: Any, maxiter: Any = None, **options: Any) -> Any:
+    """lmfit aborts a fit at its `max_nfev`, and tells a method only twice that number, as `maxiter`."""
+    if maxiter is not None:
+        options = {"max_evals": max(maxiter // 2 - _LMFIT_OWN_CALLS, 0), **options}
+    return scipy_method(*arguments, **options)
+
+
 def _name_for_lmfit() -> str:
     """`lmfit.minimize` calls `method.lower()`, and looks the result up in its table of SciPy's methods."""
     if "lmfit.minimizer" in sys.modules:
-        sys.modules["lmfit.minimizer"].SCALAR_METHODS.setdefault("jfddfd", scipy_method)
+        sys.modules["lmfit.minimizer"].SCALAR_METHODS.setdefault("jfddfd", _within_lmfit)
     return "jfddfd"
 
 

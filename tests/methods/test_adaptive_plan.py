@@ -116,13 +116,14 @@ def test_ask_and_tell_follow_the_plan_to_a_minimum_on_the_bounds():
     chex.assert_trees_all_close(optax.tree.get(state, "best"), jnp.ones(2), atol=1e-3)
 
 
-def test_in_many_dimensions_the_plan_keeps_only_a_few_copies_of_the_iterate():
+def test_in_many_dimensions_the_plan_keeps_only_a_few_dozen_vectors():
     def size(dim):
         state = jax.eval_shape(jfddfd.adaptive_fd_dfd(attempts=True).init, jnp.zeros(dim))
         return sum(leaf.size for leaf in jax.tree.leaves(state))
 
-    assert size(10_000) < 6 * 10_000
-    assert size(100) < 1.1 * 100**2
+    # The descent remembers 20 steps, and the change of the gradient in each.
+    assert size(10_000) < 40 * 10_000 + 20 * 10_000
+    assert size(100) < 2.3 * 100**2
 
 
 def test_every_run_on_a_bounded_bowl_ends_soon():

@@ -103,7 +103,8 @@ def two_processes(folder, fate):
         free.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{free.getsockname()[1]}"
     environment = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
-    environment["JAX_NUM_CPU_DEVICES"] = "1"
+    # With a warm persistent cache, two CPU processes of JAX 0.12 hang at their first collective.
+    environment |= {"JAX_NUM_CPU_DEVICES": "1", "JAX_ENABLE_COMPILATION_CACHE": "false"}
     commands = [[sys.executable, "-c", WORKER, address, index, folder, fate] for index in "01"]
     workers = [subprocess.Popen(command, stdout=subprocess.PIPE, env=environment) for command in commands]
     try:

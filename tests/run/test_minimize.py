@@ -255,5 +255,7 @@ def test_maximize_keeps_the_users_sign_and_aux_is_that_at_x(wrap):
     assert 4.99 <= result.fun == result.restarts.fun.max() == result.history.fun.max() == seen[-1].fun < 5
     np.testing.assert_array_equal(result.aux["twice"], 2 * result.x)
     assert result.aux["label"] == "kept"
-    assert result.nfev == 2 + 21 * result.restarts.nit.sum() + 1
+    # On the host the two restarts' start, which is also their first center, is evaluated only once.
+    known = 0 if wrap(peak) is peak else 3
+    assert result.nfev == 2 + 21 * result.restarts.nit.sum() + 1 - known
     assert minimize(wrap(peak), X, **run, max_evals=23).restarts.nfev.max() <= 23

@@ -206,8 +206,12 @@ def _selected(old: Population, trials: Sighting, samples: Trials) -> Population:
     """A trial wins a tie, so members drift across plateaus."""
     parents = _member(old, samples.parents)
     winners = jax.vmap(blocks.where)(beats(parents, trials), parents, trials)
-    members = jax.tree.map(lambda each, new: each.at[samples.parents].set(new), old.members, winners)
-    order = jnp.lexsort((members.value, members.violation))
+    # The parents drop out at the end of the order. Writing over them would take a loop on a CPU.
+    room = len(old.members.value)
+    is_parent = jnp.any(np.arange(room, dtype=np.int32)[:, None] == samples.parents[None], axis=1)
+    others = old.members._replace(violation=jnp.where(is_parent, jnp.nan, old.members.violation))
+    members = jax.tree.map(lambda *both: jnp.concatenate(both), winners, others)
+    order = jnp.lexsort((members.value, members.violation))[:room]
 
     # Weighting by the gain, and again by the setting itself, offsets the more frequent success of timid trials.
     is_level = parents.violation == winners.violation

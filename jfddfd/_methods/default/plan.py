@@ -205,6 +205,10 @@ class Plan:
         turn, is_done = self._chosen(race, scene)
         x = scene.view.x
         scene = _at_start(scene, race.lead, is_local=self._has("is_local", turn))
+        start = scene.view.x
+        for index, (name, search) in enumerate(self.searches.items()):
+            if (own := search.start(race.searches[name], scene)) is not scene.view.x:
+                start = blocks.where(turn == index, own, start)
         new = race._replace(
             turn=turn,
             steps=jnp.zeros_like(race.steps),
@@ -220,7 +224,7 @@ class Plan:
             (is_done, found.ending),
             otherwise=Status.RUNNING,
         )
-        return new, blocks.subtract(scene.view.x, x), status
+        return new, blocks.subtract(start, x), status
 
     def _chosen(self, race: Race, scene: Scene) -> tuple[Array, Array]:
         """Whose turn it is, and whether the run may end instead."""

@@ -140,8 +140,12 @@ class Search(abc.ABC):
     def wish(self, state: Any, scene: Scene) -> Array:
         """A `Wish`, between two turns."""
 
+    def start(self, state: Any, scene: Scene) -> Blocks:
+        """Where its next turn starts, given the plan's choice as the scene's iterate."""
+        return scene.view.x
+
     def begin(self, state: Any, scene: Scene) -> tuple[Any, Blocks]:
-        """Its state and its metric for a turn that starts at the scene's iterate."""
+        """Its state and its metric at the first step of a turn."""
         return state, scene.metric
 
     @abc.abstractmethod

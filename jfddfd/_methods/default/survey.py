@@ -18,9 +18,9 @@ from jfddfd._methods.default.search import Points, Report, Scene, Search, Wish, 
 from jfddfd._space.blocks import Blocks
 
 _POINTS = 15
-# The first line reaches this many `sigma` either way. Once a local search has ended, two more lines follow, each ten
-# times as long as the last, because ripples wider than `sigma` look smooth.
-_REACH, _LINES = 0.7, 3
+# The first line reaches this many `sigma` either way. The others follow once a local search has ended, because ripples
+# look smooth if they are wider than `sigma`, and vanish beside the slope if they are far narrower.
+_REACHES = (0.7, 7.0, 70.0, 0.03)
 # One peak or kink changes the sign at most three times.
 _SIGN_CHANGES = 4
 # Differences count from this share of the values' range, and this many of their roundings.
@@ -37,11 +37,11 @@ class Survey(Search):
     skips: bool
 
     def init(self, like: Blocks) -> Array:
-        return jnp.zeros((), like.dtype)
+        return jnp.zeros((), jnp.int32)
 
     def wish(self, state: Array, scene: Scene) -> Array:
         found = scene.findings
-        return wished(((state < _LINES) & found.converged & ~found.unfinished & ~scene.is_hard, Wish.URGENT))
+        return wished(((state < len(_REACHES)) & found.converged & ~found.unfinished & ~scene.is_hard, Wish.URGENT))
 
     def propose(self, state: Array, scene: Scene) -> Points:
         region, x = scene.region, scene.view.x
@@ -51,7 +51,7 @@ class Survey(Search):
             count = jnp.clip(_SHARE * jnp.asarray(scene.view.goal.evals_left, x.dtype), 1, count).astype(jnp.int32)
         direction = random.normal(scene.view.stream.seed(Use.METHOD), x.shape, x.dtype)
         direction *= math.sqrt(len(x)) / jnp.linalg.norm(direction)
-        reach = _REACH * 10**state * region.sigma * direction
+        reach = jnp.asarray(_REACHES, x.dtype)[state] * region.sigma * direction
         first, last = region.clip(x - reach), region.clip(x + reach)
         shares = (np.arange(min(_POINTS, self.rows)) + 0.5).astype(x.dtype) / jnp.asarray(count, x.dtype)
         return Points.of(region.clip(first[None] + shares[:, None] * (last - first)[None]), count)
@@ -59,7 +59,7 @@ class Survey(Search):
     def learn(self, state: Array, scene: Scene, samples: Points, rows: Array) -> tuple[Array, Report]:
         values = rows[:_POINTS, 0]
         values = jnp.where(jnp.arange(len(values), dtype=jnp.int32) < samples.used, values, jnp.nan)
-        rugged = is_rugged(values, eps=max(float(jnp.finfo(each.dtype).eps) for each in (values, state)))
+        rugged = is_rugged(values, eps=max(float(jnp.finfo(each.dtype).eps) for each in (values, scene.view.x)))
         return state + 1, Report(ended=True, rugged=rugged, abandoned=~rugged)
 
 

@@ -37,6 +37,7 @@ _SWEEPS, _SWEEPS_PER_DIM = 60, 3
 _CAREFUL_LENGTH = 6.0
 # Each careful one is half as fast as the last, until it has slowed this many times.
 _MOST_HALVINGS = 10
+_REHEAT, _MISS, _REHEAT_FROM = 0.0, 1.0, 2
 
 
 class Annealings(NamedTuple):
@@ -47,12 +48,14 @@ class Annealings(NamedTuple):
         ended: The number of earlier ones.
         failures: The number of careful ones in a row that have found no better basin.
         idle: See `Observation`.
+        reheat: The radius at which the next one begins if that is not the base radius, or else 0.
     """
 
     cooling: Cooling
     ended: Array
     failures: Array
     idle: Array
+    reheat: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +71,7 @@ class Annealing(Search):
     def init(self, like: Blocks) -> Annealings:
         one = jnp.ones((), jax.tree.leaves(like)[0].dtype)
         cooling = step.begin(one, base=one, careful=jnp.asarray(False), widening=self._may_widen(like), like=like)
-        return Annealings(cooling, ended=0 * one, failures=0 * one, idle=jnp.zeros((), jnp.int32))
+        return Annealings(cooling, ended=0 * one, failures=0 * one, idle=jnp.zeros((), jnp.int32), reheat=0 * one)
 
     def wish(self, state: Annealings, scene: Scene) -> Array:
         is_due = (state.ended == 0) & scene.findings.rugged
@@ -76,6 +79,12 @@ class Annealing(Search):
         return wished(
             (~scene.is_hard, Wish.NONE), (is_due, Wish.URGENT), (is_needed, Wish.NEEDED), (True, Wish.WILLING)
         )
+
+    def start(self, state: Annealings, scene: Scene) -> Blocks:
+        """From the bottom of a ripple, the first annealing would take that ripple for the bowl."""
+        if scene.region is None:
+            return scene.view.x
+        return jnp.where((state.ended == 0) & scene.findings.converged, scene.region.origin, scene.view.x)
 
     def begin(self, state: Annealings, scene: Scene) -> tuple[Annealings, Blocks]:
         x, base = scene.view.x, state.cooling.base
@@ -87,6 +96,7 @@ class Annealing(Search):
             ordinary, size = metric.from_scales(scene.region.ordinary_scales(), self.full)
             rereads = is_wide & (size > 1)
             first_metric, radius = blocks.where(rereads, (ordinary, size * base), (first_metric, radius))
+        radius = jnp.where(state.reheat > 0, state.reheat, radius)
         radius = step.limited(radius, SIGMA_PER_WIDTH * step.box_width(scene.view))
         cooling = step.begin(radius, base, schedule.careful, widening=schedule.first & self._may_widen(x), like=x)
         return state._replace(cooling=cooling, idle=jnp.zeros_like(state.idle)), first_metric
@@ -148,9 +158,13 @@ class Annealing(Search):
         cost = _cost(steps, end, schedule, is_cut, cooling.base, scene)
         # It was also too narrow. Two such widenings undo a mistaken sigma.
         wider = MISTAKE**0.5 * cooling.base
+        wish = _REHEAT * jnp.sqrt(findings.square_distance(scene.view.x, scene.findings.record.x, scene.view))
+        reheats = (state.ended >= _REHEAT_FROM) & ~end.returned & (wish < 0.3 * cooling.base) & ((state.reheat == 0) | end.moved)
+        cost = jnp.where(schedule.careful & ~end.moved, _MISS * cost, cost)
         closed = state._replace(
             cooling=cooling._replace(base=jnp.where(is_futile & (wider <= step.WIDEST_BASE), wider, cooling.base)),
-            ended=state.ended + 1,
+            ended=state.ended + (state.reheat == 0).astype(state.ended.dtype),
+            reheat=jnp.where(reheats, wish, 0),
             failures=jnp.where(end.moved, 0, state.failures + schedule.careful.astype(state.failures.dtype)),
         )
         report = report._replace(

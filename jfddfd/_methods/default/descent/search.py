@@ -16,6 +16,7 @@ from jfddfd._methods.default.descent.bfgs import Full, Limited
 from jfddfd._methods.default.descent.differences import Differences, Probes
 from jfddfd._methods.default.descent.iteration import Anchor, Measurement
 from jfddfd._methods.default.descent.line_search import Line
+from jfddfd._methods.default.scales import MISTAKE
 from jfddfd._methods.default.search import Report, Scene, Search, Wish, wished
 from jfddfd._methods.status import Status, first_true
 from jfddfd._space import blocks
@@ -117,7 +118,8 @@ class Descent(Search):
         found, new = scene.findings, self.init(scene.view.x)
         is_first = (state.iterations == 0) & ~found.rugged
         afresh = is_first | ~found.from_best | ~found.interrupted
-        plain, size = metric.from_scales(jnp.where(is_first, 1, scene.region.relative_scales(scene.view.x)), self.full)
+        scales = jnp.where(is_first, 1, scene.region.relative_scales(scene.view.x))
+        plain, size = metric.from_scales(jnp.minimum(scales, _widest_scales(scene)), self.full)
         hessian = state.anchor.hessian.restarted(jnp.where(afresh, size, 1))
         is_check = found.from_best & ~found.interrupted
         how = new.differences._replace(central=new.differences.central | is_check, changes=state.differences.changes)
@@ -161,8 +163,8 @@ class Descent(Search):
         slopes, curvatures = differences.derivatives(samples, changes, scene.region.sigma)
         seen = Measurement(x=samples.x, row=row, slopes=slopes, curvatures=curvatures[:, 0])
         state, learned = blocks.where(is_new, self._iterated(state, seen, samples, scene), (state, scene.metric))
-        is_flat = (state.iterations == 1) & ~jnp.any(jnp.abs(changes[:, 0]) > 0)
-        state, report = self._judged(state, scene, is_new, is_flat, is_whole=samples.total >= self.dim)
+        is_blind = is_new & termination.is_blind(state.anchor, changes[:, 0], state.iterations == 1, how.central, scene)
+        state, report = self._judged(state, scene, is_new, is_blind)
 
         step = state.line.length * state.anchor.direction
         target = scene.region.clip(state.anchor.x + step * scene.region.sigma)
@@ -187,16 +189,12 @@ class Descent(Search):
         progress = old.progress + (gain - old.progress) / self._span
         return old._replace(anchor=anchor, line=line, iterations=old.iterations + 1, progress=progress), learned
 
-    def _judged(
-        self, state: Descending, scene: Scene, is_new: Array, is_flat: Array, is_whole: Array
-    ) -> tuple[Descending, Report]:
+    def _judged(self, state: Descending, scene: Scene, is_new: Array, is_blind: Array) -> tuple[Descending, Report]:
         """Where it halts, it first measures the gradient again with more care."""
         anchor, how, found = state.anchor, state.differences, scene.findings
         halt = termination.halt(anchor, state.line, is_new, scene)
-        is_feasible = anchor.violation <= 0
-        is_blind = is_new & (~jnp.isfinite(anchor.slope) | (is_feasible & (anchor.value == jnp.inf)))
-        is_blind |= is_new & is_flat & is_feasible & how.central
-        is_sure = how.central & is_whole & ~is_blind
+        # A turn's first spacing is only a guess.
+        is_sure = how.central & (state.iterations > 1) & ~is_blind
         has_converged = is_sure & (halt.at_bottom | (halt.stuck & halt.near_bottom))
         gives_up = is_blind | (halt.stuck & (how.noise >= _NOISIEST) & ~has_converged)
 
@@ -208,19 +206,27 @@ class Descent(Search):
         is_cut = state.iterations >= _ITERATIONS + _ITERATIONS_PER_DIM * self.dim
         gives_way = is_new & (is_cut | (explores & (has_returned | is_behind)))
         is_in_valley = found.from_best & (state.iterations > _CATCH_UP * self._span)
+        ending = first_true((termination.is_at_resolution(anchor, scene), Status.RESOLUTION), otherwise=Status.CONVERGED)
         report = Report(
             ended=has_converged | gives_up | gives_way,
             cost=jnp.where(is_in_valley, _VALLEY_COST, _COST),
-            status=first_true((has_converged, Status.CONVERGED), otherwise=Status.RUNNING),
+            status=first_true((has_converged, ending), otherwise=Status.RUNNING),
             explored=explores,
             returned=has_returned,
-            rugged=gives_up & is_feasible & found.from_best,
+            rugged=gives_up & found.from_best & (anchor.violation <= 0),
         )
 
         noisier = jnp.maximum(jnp.minimum(_NOISIER * how.noise, _NOISIEST), how.noise)
-        careful = how._replace(central=True, noise=jnp.where(how.central, noisier, how.noise))
+        careful = how._replace(central=True, noise=jnp.where(how.central & halt.stuck, noisier, how.noise))
         again = state._replace(line=line_search.at_anchor(how.noise.dtype), differences=careful)
         return blocks.where(halt.stuck | halt.at_bottom, again, state), report
+
+
+def _widest_scales(scene: Scene) -> Array:
+    """A `sigma` that dwarfs both the start and the point would leave the differences no digits of them."""
+    view = scene.view
+    size = jnp.maximum(jnp.max(jnp.abs(view.x)), jnp.asarray(view.goal.unit, view.x.dtype))
+    return jnp.where(view.goal.unit > 0, MISTAKE * size / view.sigma, jnp.inf)
 
 
 def _spacing(state: Descending, scene: Scene, x: Array) -> Array:

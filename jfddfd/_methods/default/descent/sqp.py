@@ -93,7 +93,8 @@ def _margins(gaps: Array, rounding: Array, is_opposite: Array) -> Array:
 
 
 def _by_constraint(sizes: Array, indices: Array, count: int) -> Array:
-    return jnp.zeros(count, sizes.dtype).at[indices].max(sizes, mode="drop")
+    is_own = jnp.arange(count, dtype=jnp.int32)[:, None] == indices[None]
+    return jnp.max(jnp.where(is_own, sizes[None], 0), axis=1)
 
 
 def _active(multipliers: Array, weights: Array, levels: Array, room: int) -> Active:

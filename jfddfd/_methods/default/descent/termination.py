@@ -8,6 +8,7 @@ from jax import Array
 from jfddfd._methods.default import findings
 from jfddfd._methods.default.descent.iteration import Anchor
 from jfddfd._methods.default.descent.line_search import Line
+from jfddfd._methods.default.scales import MISTAKE
 from jfddfd._methods.default.search import Scene
 from jfddfd._methods.quadratic import dot
 from jfddfd._methods.values import tolerance
@@ -48,6 +49,25 @@ def halt(anchor: Anchor, line: Line, is_new: Array, scene: Scene) -> Halt:
         stuck=has_failed & (is_spent | (line.length <= line.shortest)),
         near_bottom=is_feasible & (is_short | (-anchor.slope <= tolerance(anchor.value))),
     )
+
+
+def is_at_resolution(anchor: Anchor, scene: Scene) -> Array:
+    """Whether the dtype of the parameters limits the answer, and neither that of the values nor the user's `tol`."""
+    eps = float(jnp.finfo(anchor.value.dtype).eps)
+    blur = anchor.hessian.spread(scene.metric) * scene.view.sigma * jnp.sqrt(eps * jnp.abs(anchor.value))
+    return jnp.all(blur <= 2 * eps * jnp.abs(anchor.x)) & (scene.view.goal.tol <= eps)
+
+
+def is_blind(anchor: Anchor, changes: Array, is_first: Array, central: Array, scene: Scene) -> Array:
+    """Whether a new gradient shows no way, because of a plateau, failed values, or a scale that is far off."""
+    assert scene.region is not None
+    sizes = jnp.abs(changes).reshape(2, -1)
+    is_flat = ~jnp.any(sizes > 0)
+    # A tiny coordinate that changes nothing may be an ordinary one that merely starts near 0.
+    is_tiny = scene.region.ordinary_scales() > MISTAKE
+    is_lost = jnp.all(~jnp.isfinite(sizes), axis=0) | (is_tiny & jnp.all(sizes <= tolerance(anchor.value), axis=0))
+    shows_nothing = (anchor.value == jnp.inf) | (central & is_first & (is_flat | jnp.any(is_lost)))
+    return ~jnp.isfinite(anchor.slope) | ((anchor.violation <= 0) & shows_nothing)
 
 
 def gap(anchor: Anchor, scene: Scene) -> Array:
