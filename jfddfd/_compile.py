@@ -115,6 +115,6 @@ class Compiled:
                 return function(holder.source, *arguments)
 
             with_source.__name__ = function.__name__
-            options = self._options | {"compiler_options": _cpu_options(level)}
+            options: dict[str, Any] = self._options | {"compiler_options": _cpu_options(level)}
             self._jitted[function, level] = jax.jit(with_source, static_argnums=0, **options)
         return self._jitted[function, level]

@@ -145,7 +145,8 @@ def test_an_annealing_of_the_second_format_goes_on_with_its_estimates(name):
     cooling = optax.tree.get(state, "cooling")
     chex.assert_trees_all_equal(*map(jax.tree.leaves, ((cooling.filter, cooling.monitor), (old.descent, old.monitor))))
     np.testing.assert_array_equal(np.abs(first(state, "metric")), np.abs(first(stored["state"], "metric")))
-    assert 0.2 < step(opt, bowl, stored["x"], state)[1].sigma / state.sigma < 3.1
+    stepped = jax.jit(lambda state: step(opt, bowl, stored["x"], state)[1].sigma)(state)
+    assert 0.2 < stepped / state.sigma < 3.1
 
 
 @pytest.mark.parametrize("name", SECOND)

@@ -99,7 +99,7 @@ def as_numbers(values: Any) -> np.ndarray:
 
 def in_order(name: str, rows: Any, strict: bool = True) -> Any:
     """A pandas Series or DataFrame whose index numbers the points may have been shuffled."""
-    index = getattr(rows, "index", None)
+    index: Any = getattr(rows, "index", None)
     if not hasattr(index, "is_monotonic_increasing") or index.is_monotonic_increasing:
         return rows
     numbers = np.sort(np.asarray(index)) if index.dtype.kind in "iu" else None

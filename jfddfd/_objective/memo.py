@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -41,6 +42,7 @@ def _keys(points: list[np.ndarray]) -> list[bytes]:
     return keys if len(keys[0]) <= _LONGEST_KEY else [hashlib.blake2b(key, digest_size=16).digest() for key in keys]
 
 
-def _row_bytes(rows: np.ndarray) -> list[bytes]:
+def _row_bytes(rows: np.ndarray) -> Any:
+    """A list of `bytes`."""
     whole_row = np.dtype((np.void, rows.shape[1] * rows.itemsize))
     return np.ascontiguousarray(rows).view(whole_row).ravel().tolist()

@@ -133,7 +133,7 @@ def in_session(problem: Problem, session: Session) -> Traced:
 def _host_rows(
     problem: Problem, session: Session, together: bool, points: list[np.ndarray], keys: list[np.ndarray]
 ) -> np.ndarray:
-    """If `together`, the constraints are called right after the objective at each point, as they may share a simulation."""
+    """If `together`, the constraints follow the objective at each point, as they may share a simulation."""
 
     def select(returned: Any) -> Any:
         session.raise_failure()

@@ -7,6 +7,7 @@ round's steps. A tile stays in the cache, and finished restarts cost nothing onc
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -48,7 +49,8 @@ def advance_opening(program: Program, inputs: Inputs, batch: Batch, limit: Limit
 
 
 def has_opened(run: RunState) -> Any:
-    return functools.reduce(lambda either, race: either | race.opened, restart.races(run), False)
+    """For a run with at least one plan."""
+    return functools.reduce(operator.or_, [race.opened for race in restart.races(run)])
 
 
 class _Queue(NamedTuple):
@@ -110,7 +112,9 @@ class _Loop:
         count, length, clock = len(queue.due), _length(queue.batch), jnp.min(queue.due)
         every = jnp.arange(count, dtype=jnp.int32)
 
-        def take_tile(queue: _Queue, restarts: Array, gather: Callable[..., Any], scatter: Callable[..., Any]) -> _Queue:
+        def take_tile(
+            queue: _Queue, restarts: Array, gather: Callable[..., Any], scatter: Callable[..., Any]
+        ) -> _Queue:
             (packed, history), due = queue
             tile, own_due, own_limit = jax.tree.map(gather, (packed, due, limit))
             log = None if history is None else self._blank_log(tile, length)

@@ -1,6 +1,5 @@
 """One restart of `minimize`: its start and its outcome. The loop maps these over restarts."""
 
-import functools
 from typing import Any
 
 import jax
@@ -118,7 +117,7 @@ def races(run: RunState) -> list[Race]:
 
 def _holds_a_minimum(run: RunState) -> Any:
     """Whether a search has converged at the best point, although the plan would look further."""
-    return functools.reduce(jnp.logical_or, [race.findings.converged for race in races(run)], False)
+    return jnp.any(jnp.array([race.findings.converged for race in races(run)], bool))
 
 
 def iterate_key(opt_state: Any) -> Array:

@@ -39,6 +39,7 @@ def restored(tree: Any, ties: Ties) -> Any:
         if path in first_paths:
             return made[first_paths[path]]
         if any(end != path and _starts_with(end, path) for tie in ties for end in tie):
+            treedef: Any
             children, treedef = jax.tree.flatten_with_path(node, lambda child: child is not node)
             made[path] = treedef.unflatten([rebuilt(path + key, child) for key, child in children])
         return made.setdefault(path, node)

@@ -35,9 +35,9 @@ def ask(opt: optax.GradientTransformation, state: Any, params: Any, **extra_args
 
     Examples:
         >>> import jax.numpy as jnp, jfddfd, numpy as np
-        >>> opt, x = jfddfd.fd_dfd(), jnp.zeros(3)
+        >>> opt, x = jfddfd.adaptive_fd_dfd(), jnp.zeros(3)
         >>> state = opt.init(x)
-        >>> for _ in range(300):
+        >>> for _ in range(40):
         ...     candidates = np.asarray(jfddfd.ask(opt, state, x))
         ...     x, state = jfddfd.tell(opt, state, x, ((candidates - 1) ** 2).sum(axis=1))
         >>> x.round(3).tolist()

@@ -12,9 +12,9 @@ from jax import Array
 from jfddfd._directions import samplers
 from jfddfd._directions.random import Stream
 from jfddfd._methods import cloud
+from jfddfd._methods.cloud import Cloud
 from jfddfd._methods.default.plan import Plan
 from jfddfd._methods.default.search import Samples
-from jfddfd._methods.cloud import Cloud
 from jfddfd._methods.method import Method
 from jfddfd._methods.view import Goal, View
 from jfddfd._space.blocks import Blocks

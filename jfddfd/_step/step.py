@@ -63,9 +63,8 @@ def learn(proposal: Proposal, rows: Array, best: Sighting | None) -> Outcome:
     if isinstance(setup.method, Method):
         state, update, merits = _smoothed(proposal, setup.method, state, rows, best)
     else:
-        memory, update, status = setup.method.learn(
-            old.memory, proposal.view, proposal.samples, rows, best, state.varied
-        )
+        samples: Any = proposal.samples
+        memory, update, status = setup.method.learn(old.memory, proposal.view, samples, rows, best, state.varied)
         state = state._replace(
             memory=memory, status=status, idle=jnp.where(values.flat, optax.safe_increment(old.idle), 0)
         )

@@ -24,14 +24,14 @@ from jfddfd._space.leaves import with_arrays, zeros_like
 from jfddfd._space.space import Space, leaf_sigmas, radii
 from jfddfd._step import upgrade
 from jfddfd._step.chain import Delegated
-from jfddfd._step.optimizer import AnyMethod, Optimizer, Setup
+from jfddfd._step.optimizer import Optimizer, Setup
 from jfddfd._step.proposal import Proposal
 from jfddfd._step.state import FDDFDState, PairedState, WithBest
 from jfddfd._step.step import step
 
 
 def transformation(
-    method: functools.partial[AnyMethod],
+    method: functools.partial[Any],
     sigma: Any,
     key: Any,
     value_fn: Callable[..., Any] | None,

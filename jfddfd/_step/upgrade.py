@@ -117,6 +117,10 @@ def _like(name: str, value: Any, leaf: Any) -> Any:
     if _checks.is_typed_key(value):
         return value
     value = value if isinstance(value, jax.Array) else np.asarray(value)
-    if value.dtype.kind == "f" and value.dtype != leaf.dtype and jnp.promote_types(value.dtype, leaf.dtype) != leaf.dtype:
+    if (
+        value.dtype.kind == "f"
+        and value.dtype != leaf.dtype
+        and jnp.promote_types(value.dtype, leaf.dtype) != leaf.dtype
+    ):
         raise Mismatch(f"it has {value.dtype} for {name}, which {leaf.dtype} cannot hold")
     return value.astype(leaf.dtype)

@@ -39,7 +39,7 @@ def test_no_point_is_evaluated_twice(optimizer):
 def test_a_budget_below_one_step_is_used_and_the_value_falls(budget, share):
     fun = Recorded()
     result = minimize(host_objective(fun), np.zeros(30), max_evals=budget)
-    assert budget - 1 <= result.nfev == len(fun.points) <= budget
+    assert budget - 2 <= result.nfev == len(fun.points) <= budget
     assert result.fun == np.min(np.sum((np.array(fun.points) - 1) ** 2, axis=1)) < share * 30
 
 

@@ -39,16 +39,24 @@ def any_problem(x, case, optimum, rotation):
     return jax.lax.switch(case, funnels + shapes, x)
 
 
-def solve(name, dim=10, sigma=2.0, seeds=range(100, 110), max_evals=100_000):
+@jax.jit
+def outcome(case, optimum, rotation, sigma, key):
+    options = {"args": (case, optimum, rotation), "sigma": sigma, "key": key, "target": 1e-8, "max_evals": 100_000}
+    result = minimize(any_problem, np.zeros(len(optimum)), **options)
+    return result.success, result.nfev
+
+
+def solve(name, dim=10, sigma=2.0):
     """The mean evaluations of runs that must all succeed."""
-    results = []
-    for seed in seeds:
-        instance = problems.funnel("ripple_rot", dim, seed)
-        args = (np.int32([*CMA_ES, *SHAPES].index(name)), instance.optimum, instance.rotation)
-        options = {"args": args, "sigma": sigma, "key": seed, "target": 1e-8, "max_evals": max_evals}
-        results.append(minimize(any_problem, np.zeros(dim), **options))
-    assert all(result.success for result in results), name
-    return np.mean([result.nfev for result in results])
+    case, instances = [*CMA_ES, *SHAPES].index(name), {seed: instance(dim, seed) for seed in range(100, 110)}
+    successes, counts = np.transpose([outcome(case, *each, sigma, seed) for seed, each in instances.items()])
+    assert successes.all(), name
+    return counts.mean()
+
+
+def instance(dim, seed):
+    funnel = problems.funnel("ripple_rot", dim, seed)
+    return funnel.optimum, funnel.rotation
 
 
 def test_the_funnels_need_several_times_fewer_evaluations_than_with_cma_es(optimized, x64):
@@ -77,10 +85,7 @@ def test_few_dimensions_in_float32(optimized, dim):
 def test_the_full_and_the_diagonal_metric_learn_the_scaling(optimized, x64, name, dim, most):
     # A few runs in a hundred need a careful attempt, and rounding decides which, so one in three may be late.
     options = {"sigma": 2.0, "target": 1e-8, "max_evals": most}
-    assert (
-        sum(minimize(problems.funnel(name, dim, 100), np.zeros(dim), key=key, **options).success for key in range(3))
-        > 1
-    )
+    assert minimize(problems.funnel(name, dim, 100), np.zeros(dim), restarts=3, **options).restarts.success.sum() > 1
 
 
 def test_under_noise_the_error_keeps_falling(optimized):

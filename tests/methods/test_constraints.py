@@ -1,5 +1,6 @@
 """Constraints and integers, on classic designs with known optima."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -136,14 +137,19 @@ def test_scipys_constraints_through_scipy_and_with_a_jax_objective(constraints):
 def test_tell_takes_violations():
     opt, x = jfddfd.adaptive_fd_dfd(attempts=True), jnp.zeros(2)
     state = opt.init(x)
+
+    @jax.jit
+    def step(x, state):
+        points = jfddfd.ask(opt, state, x)
+        return jfddfd.tell(opt, state, x, ((points - 1) ** 2).sum(axis=1), violations=points - jnp.array([0.5, 9]))
+
     for _ in range(60):
-        points = np.asarray(jfddfd.ask(opt, state, x))
-        x, state = jfddfd.tell(opt, state, x, ((points - 1) ** 2).sum(axis=1), violations=points - [0.5, 9])
+        x, state = step(x, state)
     best = optax.tree.get(state, "best")
     assert best[0] <= 0.5
     np.testing.assert_allclose(best, [0.5, 1], atol=5e-3)
     with pytest.raises(ValueError, match="`violations` must have a row"):
-        jfddfd.tell(opt, state, x, np.zeros(len(points)), violations=[1.0])
+        jfddfd.tell(opt, state, x, np.zeros(11), violations=[1.0])
 
 
 @pytest.mark.parametrize(

@@ -47,9 +47,11 @@ def test_two_coordinates_bounds_in_minimize_a_loop_and_ask(bounds, x0, answer):
     opt, x0 = jfddfd.fd_dfd(bounds=bounds), jnp.array(x0, float)
     np.testing.assert_allclose(minimize(shifted, x0, bounds=bounds, optimizer=FD_DFD).x, answer, atol=2e-3)
     np.testing.assert_allclose(minimize(shifted, x0, optimizer=opt).x, answer, atol=2e-3)
-    x, state = x0, opt.init(x0)
-    for _ in range(150):
-        x, state = jfddfd.tell(opt, state, x, ((np.asarray(jfddfd.ask(opt, state, x)) - 3) ** 2).sum(axis=1))
+
+    def step(x, state):
+        return jfddfd.tell(opt, state, x, ((jfddfd.ask(opt, state, x) - 3) ** 2).sum(axis=1))
+
+    x, _ = jax.lax.fori_loop(0, 150, lambda _, carry: step(*carry), (x0, opt.init(x0)))
     np.testing.assert_allclose(x, answer, atol=0.1)
 
 

@@ -67,12 +67,15 @@ BOUNDED = {name: make(bounds=(-3, 3)) for name, make in OPTIMIZERS.items()}
 @given(x=vectors)
 def test_ask_and_tell_equal_update(name, x):
     with jax.enable_x64(True):
-        opt = BOUNDED[name]
-        told = x, opt.init(x)
+        told = x, BOUNDED[name].init(x)
         for _ in range(STEPS):
-            values = jax.vmap(rugged)(jfddfd.ask(opt, told[1], told[0]))
-            told = jfddfd.tell(opt, told[1], told[0], values)
+            told = told_step(name, *told)
         chex.assert_trees_all_close(told, bounded_run(name, x), atol=1e-6, rtol=1e-6)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def told_step(name, x, state):
+    return jfddfd.tell(BOUNDED[name], state, x, jax.vmap(rugged)(jfddfd.ask(BOUNDED[name], state, x)))
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -36,7 +36,8 @@ _SCATTER, _LEARNING = 0.1, 0.1
 _TURN = 8
 # A hard run may end after this many steps without a new basin for each dimension, up to the second number of them.
 _PATIENCE, _MOST_DIM = 400, 10
-_HOP, _HOP_RANGE, _SHRINK, _JOIN, _NEARBY = 0.0, 100.0, 1.0, 2.0, 0
+# A population around the best point has a random radius between these many `sigma`.
+_NARROWEST, _WIDEST = 0.01, 0.3
 
 
 class Population(NamedTuple):
@@ -116,15 +117,9 @@ class Evolution(Search):
         assert scene.region is not None
         seed, age = scene.view.stream.seed(Use.METHOD), _age(state, scene)
         mutants = _mutants(state, self._size(state, age), age, scene.region, self.rows, random.fold(seed, 1))
-        scattered = scene.region.scattered(seed, self.rows)
-        # Every second population looks for basins that share some of the best point's coordinates.
-        inherits = (state.number % 2 == 1) & (random.uniform(random.fold(seed, 2), *scattered.shape) < 0.5)
-        newcomers = jnp.where(inherits, scene.view.x[None], scattered)
-        if _NEARBY:
-            reach = 0.3 * 30.0 ** -random.uniform(scene.view.stream.seed(Use.METHOD, step=state.number)).astype(age.dtype)
-            near = scene.region.clip(scene.view.x[None] + reach * scene.region.sigma[None] * random.normal(seed, scattered.shape, age.dtype))
-            newcomers = jnp.where(state.number % 3 == _NEARBY, near, newcomers)
-        places = jnp.minimum(state.tried.astype(jnp.int32), len(state.members.x) - self.rows) + np.arange(self.rows, dtype=np.int32)
+        newcomers = _newcomers(state, scene, self.rows, seed)
+        first_place = jnp.minimum(state.tried.astype(jnp.int32), len(state.members.x) - self.rows)
+        places = first_place + np.arange(self.rows, dtype=np.int32)
         x, parents = blocks.where(state.tried < state.first_size, (newcomers, places), (mutants.x, mutants.parents))
         return Trials(x=x, parents=parents, settings=mutants.settings)
 
@@ -135,33 +130,26 @@ class Evolution(Search):
         left = jnp.asarray(scene.view.goal.evals_left, state.budget.dtype)
         state = state._replace(budget=jnp.where(state.tried == self.rows, left, state.budget))
         size = self._size(state, _age(state, scene))
-        if _JOIN < 1:
-            joins = (1 - left / state.budget > _JOIN) & beats(scene.best, _member(state, 0))
-            joined = jax.tree.map(lambda each, b: each.at[0].set(b), state.members, scene.best)
-            state = state._replace(members=blocks.where(joins, joined, state.members))
         state = blocks.where(_has_settled(state, size, scene), self._next(state, left), state)
 
         # A rough value says little about a basin's depth, so a leader that is not new gives way to any member.
         leader = state.members.value[0]
         is_new = leader < state.taken
-        anyone = (size * random.uniform(scene.view.stream.seed(Use.SHIFT)).astype(size.dtype)).astype(jnp.int32)
+        draw = random.uniform(random.fold(scene.view.stream.seed(Use.METHOD), 3))
+        anyone = (size * draw.astype(size.dtype)).astype(jnp.int32)
         lead = state.members.x[jnp.where(is_new, 0, anyone)]
-        if _HOP:
-            seed = scene.view.stream.seed(Use.SIGNS)
-            u = random.uniform(seed, 2).astype(lead.dtype)
-            hop = scene.best.x + 0.5 * _HOP_RANGE ** -u[0] * scene.region.sigma * random.normal(random.fold(seed, 1), lead.shape, lead.dtype)
-            lead = jnp.where(~is_new & (u[1] < _HOP), scene.region.clip(hop), lead)
         state = state._replace(offered=jnp.minimum(leader, state.taken))
         return state, Report(ended=(scene.steps + 1 >= _TURN) & (state.tried >= state.first_size), lead=lead)
 
     def _size(self, state: Population, age: Array) -> Array:
         """How many of the best members still take part."""
-        return jnp.floor(state.first_size + _SHRINK * age * (self.rows - state.first_size))
+        return jnp.floor(state.first_size + age * (self.rows - state.first_size))
 
     def _next(self, old: Population, evals_left: Array) -> Population:
         new = self.init(old.members.x[0])
         affordable = jnp.clip(jnp.floor(evals_left / _LIFE), new.first_size, len(old.members.x))
-        return new._replace(first_size=jnp.where(evals_left < jnp.inf, affordable, new.first_size), number=old.number + 1)
+        first_size = jnp.where(evals_left < jnp.inf, affordable, new.first_size)
+        return new._replace(first_size=first_size, number=old.number + 1)
 
 
 def _age(state: Population, scene: Scene) -> Array:
@@ -173,6 +161,20 @@ def _age(state: Population, scene: Scene) -> Array:
 
 def _member(state: Population, index: Array | int) -> Sighting:
     return jax.tree.map(lambda each: each[index], state.members)
+
+
+def _newcomers(state: Population, scene: Scene, count: int, seed: random.Seed) -> Array:
+    """Populations take turns: anywhere, with half of the best point's coordinates, and close around that point."""
+    region, best = scene.region, scene.view.x[None]
+    assert region is not None
+    anywhere = region.scattered(seed, count)
+    coins = random.uniform(random.fold(seed, 2), *anywhere.shape).astype(best.dtype)
+    draw = random.uniform(scene.view.stream.seed(Use.METHOD, step=state.number)).astype(best.dtype)
+    radius = _WIDEST * (_NARROWEST / _WIDEST) ** draw
+    # Uniform numbers of variance 1.
+    around = region.clip(best + radius * region.sigma[None] * 12**0.5 * (coins - 0.5))
+    kind = state.number % 3
+    return jnp.where(kind == 2, around, jnp.where((kind == 1) & (coins < 0.5), best, anywhere))
 
 
 def _mutants(state: Population, size: Array, age: Array, region: Region, count: int, seed: random.Seed) -> Trials:

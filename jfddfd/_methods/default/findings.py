@@ -19,7 +19,7 @@ _CONFIRMATIONS, _PER_RIVAL = 5, 3
 _DEAR_STEPS, _DEAR_CONFIRMATIONS = 90, 3
 # A smooth problem is hard once this many have not confirmed it.
 _EASY_TRIES = 10
-# A search that `tol` ends is a few times that far from its minimum, so points this many times as far apart are the same.
+# A search that `tol` ends is a few times that far from its minimum, so points this many times `tol` apart are the same.
 _TOL_REACH = 10.0
 
 
@@ -33,7 +33,7 @@ class Findings(NamedTuple):
         interrupted: Whether that search had not converged.
         converged: Whether a search has converged in its basin, and nothing has been found elsewhere since.
         ending: How that search converged, as a `Status`.
-        stale: The number of steps since the best point moved to another basin.
+        stale: The number of steps since the best point moved to another basin. Rows that are free do not count.
         returns: The number of searches since then that looked for another, and came back.
         rivals: The number of such searches that have ever ended elsewhere.
         rugged: Whether some search has seen ripples, noise, kinks or a plateau.

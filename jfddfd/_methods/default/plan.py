@@ -146,8 +146,8 @@ class Plan:
         race, report = self._stepped(race, scene, samples, rows)
         change = findings.change(race.findings.record, scene.best, view, rows.dtype)
         converged = race.findings.converged & ~change.moved
-        stale = race.findings.stale + (samples.used / len(rows) if self.skips else 1)
-        race = race._replace(findings=race.findings._replace(converged=converged, stale=stale.astype(race.steps.dtype)))
+        stale = race.findings.stale + (samples.used.astype(race.steps.dtype) / len(rows) if self.skips else 1)
+        race = race._replace(findings=race.findings._replace(converged=converged, stale=stale))
         going_on = race, report.update, jnp.asarray(int(Status.RUNNING), jnp.int32)
         return branch.either(report.ended, lambda: self._next_turn(race, scene, report, change), going_on)
 

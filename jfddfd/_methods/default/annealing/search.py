@@ -13,13 +13,13 @@ from jax import Array
 
 from jfddfd._directions.samplers import Directions, Stencil
 from jfddfd._methods import cloud, smoothing
+from jfddfd._methods.cloud import Cloud
 from jfddfd._methods.default import findings, metric
 from jfddfd._methods.default.annealing import adaptation, kalman, step
 from jfddfd._methods.default.annealing.fit import radius_factors
 from jfddfd._methods.default.annealing.step import Cooling, Schedule
 from jfddfd._methods.default.scales import MISTAKE, SIGMA_PER_WIDTH
 from jfddfd._methods.default.search import Report, Scene, Search, Wish, wished
-from jfddfd._methods.cloud import Cloud
 from jfddfd._methods.method import Move, Observation
 from jfddfd._methods.status import Status, has_converged
 from jfddfd._methods.values import tolerance
@@ -37,7 +37,10 @@ _SWEEPS, _SWEEPS_PER_DIM = 60, 3
 _CAREFUL_LENGTH = 6.0
 # Each careful one is half as fast as the last, until it has slowed this many times.
 _MOST_HALVINGS = 10
-_REHEAT, _MISS, _REHEAT_FROM = 0.0, 1.0, 2
+# A careful one that finds no better basin pays this many times as much.
+_FRUITLESS = 4.0
+# Where a careful one ends beside the record, the next begins at this many times their distance.
+_REHEAT = 3.0
 
 
 class Annealings(NamedTuple):
@@ -45,7 +48,7 @@ class Annealings(NamedTuple):
 
     Attributes:
         cooling: That of the present annealing.
-        ended: The number of earlier ones.
+        ended: The number of earlier ones, without reheats.
         failures: The number of careful ones in a row that have found no better basin.
         idle: See `Observation`.
         reheat: The radius at which the next one begins if that is not the base radius, or else 0.
@@ -71,7 +74,8 @@ class Annealing(Search):
     def init(self, like: Blocks) -> Annealings:
         one = jnp.ones((), jax.tree.leaves(like)[0].dtype)
         cooling = step.begin(one, base=one, careful=jnp.asarray(False), widening=self._may_widen(like), like=like)
-        return Annealings(cooling, ended=0 * one, failures=0 * one, idle=jnp.zeros((), jnp.int32), reheat=0 * one)
+        zero = jnp.zeros_like(one)
+        return Annealings(cooling, ended=zero, failures=zero, idle=jnp.zeros((), jnp.int32), reheat=zero)
 
     def wish(self, state: Annealings, scene: Scene) -> Array:
         is_due = (state.ended == 0) & scene.findings.rugged
@@ -158,13 +162,10 @@ class Annealing(Search):
         cost = _cost(steps, end, schedule, is_cut, cooling.base, scene)
         # It was also too narrow. Two such widenings undo a mistaken sigma.
         wider = MISTAKE**0.5 * cooling.base
-        wish = _REHEAT * jnp.sqrt(findings.square_distance(scene.view.x, scene.findings.record.x, scene.view))
-        reheats = (state.ended >= _REHEAT_FROM) & ~end.returned & (wish < 0.3 * cooling.base) & ((state.reheat == 0) | end.moved)
-        cost = jnp.where(schedule.careful & ~end.moved, _MISS * cost, cost)
         closed = state._replace(
             cooling=cooling._replace(base=jnp.where(is_futile & (wider <= step.WIDEST_BASE), wider, cooling.base)),
             ended=state.ended + (state.reheat == 0).astype(state.ended.dtype),
-            reheat=jnp.where(reheats, wish, 0),
+            reheat=_next_reheat(state, schedule, end, scene),
             failures=jnp.where(end.moved, 0, state.failures + schedule.careful.astype(state.failures.dtype)),
         )
         report = report._replace(
@@ -210,10 +211,17 @@ def _cost(steps: Array, end: _End, schedule: Schedule, is_cut: Array, base: Arra
     widest = SIGMA_PER_WIDTH * step.box_width(scene.view)
     is_near = end.square_distance < (_NEAR * jnp.minimum(base, widest)) ** 2
     # The first has nothing to agree with. It counts as far off if it saw the whole box and did not end.
-    first_cost = jnp.where(is_cut & (base >= widest), _DEAR * steps, 0) - jnp.where(
-        scene.findings.rugged, _HEAD_START, 0
-    )
-    return jnp.where(schedule.first, first_cost, jnp.where(is_near, steps, _DEAR * steps))
+    first_cost = jnp.where(is_cut & (base >= widest), _DEAR * steps, 0)
+    first_cost -= jnp.where(scene.findings.rugged, _HEAD_START, 0)
+    price = jnp.where(is_near, 1, _DEAR) * jnp.where(schedule.careful & ~end.moved, _FRUITLESS, 1)
+    return jnp.where(schedule.first, first_cost, price * steps)
+
+
+def _next_reheat(state: Annealings, schedule: Schedule, end: _End, scene: Scene) -> Array:
+    """Annealings that end close together agree on all larger scales. A reheat that gains nothing is not repeated."""
+    radius = _REHEAT * jnp.sqrt(findings.square_distance(scene.view.x, scene.findings.record.x, scene.view))
+    is_close = ~end.returned & (radius < _NEAR * state.cooling.base)
+    return jnp.where(schedule.careful & is_close & ((state.reheat == 0) | end.moved), radius, 0)
 
 
 def _schedule(state: Annealings, dim: int) -> Schedule:

@@ -40,7 +40,7 @@ class Full(NamedTuple):
         return Full(scale)
 
     def direction(self, metric: Array, gradient: Array) -> tuple[Array, Array]:
-        """Minus the inverse Hessian times the gradient, and the pull: the gradient where the Hessian is the identity."""
+        """The quasi-Newton step, and the pull: the gradient where the Hessian is the identity."""
         pull = self.scale * dot(metric, gradient)
         return -self.scale * dot(pull, metric), pull
 

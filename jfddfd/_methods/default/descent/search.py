@@ -206,7 +206,9 @@ class Descent(Search):
         is_cut = state.iterations >= _ITERATIONS + _ITERATIONS_PER_DIM * self.dim
         gives_way = is_new & (is_cut | (explores & (has_returned | is_behind)))
         is_in_valley = found.from_best & (state.iterations > _CATCH_UP * self._span)
-        ending = first_true((termination.is_at_resolution(anchor, scene), Status.RESOLUTION), otherwise=Status.CONVERGED)
+        ending = first_true(
+            (termination.is_at_resolution(anchor, scene), Status.RESOLUTION), otherwise=Status.CONVERGED
+        )
         report = Report(
             ended=has_converged | gives_up | gives_way,
             cost=jnp.where(is_in_valley, _VALLEY_COST, _COST),
@@ -217,7 +219,7 @@ class Descent(Search):
         )
 
         noisier = jnp.maximum(jnp.minimum(_NOISIER * how.noise, _NOISIEST), how.noise)
-        careful = how._replace(central=True, noise=jnp.where(how.central & halt.stuck, noisier, how.noise))
+        careful = how._replace(central=jnp.asarray(True), noise=jnp.where(how.central & halt.stuck, noisier, how.noise))
         again = state._replace(line=line_search.at_anchor(how.noise.dtype), differences=careful)
         return blocks.where(halt.stuck | halt.at_bottom, again, state), report
 

@@ -43,7 +43,7 @@ class Active(NamedTuple):
 
 
 class Linearization(NamedTuple):
-    """The problem at a point: its gradient, the constraints' values, a column of slopes for each, and their rounding."""
+    """At a point: the gradient, the constraints' values, a column of slopes for each, and their rounding."""
 
     gradient: Array
     levels: Array
@@ -99,6 +99,11 @@ def _by_constraint(sizes: Array, indices: Array, count: int) -> Array:
 
 def _active(multipliers: Array, weights: Array, levels: Array, room: int) -> Active:
     _, indices = jax.lax.top_k(jnp.where(multipliers > 0, jnp.inf, weights), min(room, len(levels)))
-    fields = (jnp.pad(each, (0, room - len(indices))) for each in (indices, multipliers[indices], weights[indices]))
-    active = Active(*fields, penalty=jnp.zeros((), levels.dtype))
+    padding = 0, room - len(indices)
+    active = Active(
+        indices=jnp.pad(indices, padding),
+        multipliers=jnp.pad(multipliers[indices], padding),
+        weights=jnp.pad(weights[indices], padding),
+        penalty=jnp.zeros((), levels.dtype),
+    )
     return active._replace(penalty=active.penalty_at(levels))
