@@ -1,6 +1,7 @@
 """Imports point one way, and only at JAX's public names."""
 
 import ast
+import graphlib
 import pathlib
 
 import jfddfd
@@ -38,6 +39,15 @@ def test_each_layer_imports_only_those_before_it():
             assert "._src" not in name, path
             if name.startswith("jfddfd."):
                 assert LAYERS.index(name.split(".")[1]) <= own, f"{path} imports {name}"
+
+
+def test_no_modules_import_each_other():
+    modules = {".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path for path in PACKAGE.rglob("*.py")}
+    needs = {
+        module: {each for name in imports(path) for each in (name, name.rpartition(".")[0]) if each in modules}
+        for module, path in modules.items()
+    }
+    assert len(list(graphlib.TopologicalSorter(needs).static_order())) == len(modules)
 
 
 def test_the_tests_mirror_the_folders():

@@ -37,7 +37,7 @@ _SWEEPS, _SWEEPS_PER_DIM = 60, 3
 _CAREFUL_LENGTH = 6.0
 # Each careful one is half as fast as the last, until it has slowed this many times.
 _MOST_HALVINGS = 10
-# A careful one that finds no better basin pays this many times as much.
+# Without a target, a careful one that ends near it but finds no better basin pays this much for each.
 _FRUITLESS = 4.0
 # Where a careful one ends beside the record, the next begins at this many times their distance.
 _REHEAT = 3.0
@@ -88,7 +88,7 @@ class Annealing(Search):
         """From the bottom of a ripple, the first annealing would take that ripple for the bowl."""
         if scene.region is None:
             return scene.view.x
-        return jnp.where((state.ended == 0) & scene.findings.converged, scene.region.origin, scene.view.x)
+        return jnp.where(state.ended == 0, scene.region.origin, scene.view.x)
 
     def begin(self, state: Annealings, scene: Scene) -> tuple[Annealings, Blocks]:
         x, base = scene.view.x, state.cooling.base
@@ -213,7 +213,8 @@ def _cost(steps: Array, end: _End, schedule: Schedule, is_cut: Array, base: Arra
     # The first has nothing to agree with. It counts as far off if it saw the whole box and did not end.
     first_cost = jnp.where(is_cut & (base >= widest), _DEAR * steps, 0)
     first_cost -= jnp.where(scene.findings.rugged, _HEAD_START, 0)
-    price = jnp.where(is_near, 1, _DEAR) * jnp.where(schedule.careful & ~end.moved, _FRUITLESS, 1)
+    is_fruitless = schedule.careful & ~end.moved & ~jnp.asarray(scene.view.goal.insist)
+    price = jnp.where(is_near, jnp.where(is_fruitless, _FRUITLESS, 1), _DEAR)
     return jnp.where(schedule.first, first_cost, price * steps)
 
 

@@ -27,12 +27,16 @@ class Differences(NamedTuple):
     Attributes:
         central: Whether the differences are central.
         noise: The relative error that they allow for in a value.
+        sharp: Whether they allow for a kink nearby.
+        curvatures: Those along the axes that the last central differences have measured, or 0.
         known: The number of entries that earlier steps have evaluated.
         changes: Their values less the iterate's; None where one step holds them all.
     """
 
     central: Array
     noise: Array
+    sharp: Array
+    curvatures: Array
     known: Array
     changes: Any
 
@@ -75,7 +79,10 @@ def spacing(x: Array, eps: Any, how: Differences, value_length: Array, step_leng
     size, root, cube_root = jnp.abs(x), jnp.sqrt(how.noise), jnp.cbrt(how.noise)
     usual = root * jnp.sqrt(size * jnp.minimum(size, 1))
     forward = jnp.maximum(root * value_length, jnp.minimum(usual, _FORWARD_SHARE * step_length))
-    central = jnp.maximum(cube_root * value_length, jnp.sqrt(cube_root) * _CENTRAL_SHARE * step_length)
+    # A small value is the difference of large terms, which round and bend on the scale of the point itself.
+    bend_length = jnp.where(how.sharp, value_length, jnp.maximum(value_length, jnp.minimum(size, 1)))
+    balanced = cube_root * jnp.cbrt(value_length * bend_length**2)
+    central = jnp.maximum(balanced, jnp.sqrt(cube_root) * _CENTRAL_SHARE * step_length)
     least = 4 * eps * size + float(jnp.finfo(x.dtype).tiny) ** 0.5
     return jnp.maximum(jnp.minimum(jnp.where(how.central, central, forward), _WIDEST), least)
 

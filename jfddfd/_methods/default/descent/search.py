@@ -7,6 +7,7 @@ a trial takes one row, and a gradient d. Otherwise every step tries a point and 
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -93,6 +94,8 @@ class Descent(Search):
             differences=Differences(
                 central=jnp.asarray(self._is_roomy and not self.skips),
                 noise=jnp.full((), jnp.finfo(like.dtype).eps, like.dtype),
+                sharp=jnp.asarray(False),
+                curvatures=blocks.zeros(like),
                 known=jnp.zeros((), jnp.int32),
                 changes=None if self._is_roomy else jnp.zeros((2 * self.dim, 1), like.dtype),
             ),
@@ -153,14 +156,15 @@ class Descent(Search):
         changes = differences.collected(state.differences, samples, rows)
         known = jnp.where(line.accepted, samples.first + samples.count, 0)
         is_new = known >= samples.total
+        slopes, curvatures = differences.derivatives(samples, changes, scene.region.sigma)
         how = state.differences._replace(
+            curvatures=jnp.where(is_new, jnp.abs(curvatures[:, 0]), state.differences.curvatures),
             noise=jnp.maximum(state.differences.noise, float(jnp.finfo(rows.dtype).eps)),
             known=jnp.where(is_new, 0, known),
             changes=None if self._is_roomy else changes,
         )
         state = state._replace(line=line, differences=how)
 
-        slopes, curvatures = differences.derivatives(samples, changes, scene.region.sigma)
         seen = Measurement(x=samples.x, row=row, slopes=slopes, curvatures=curvatures[:, 0])
         state, learned = blocks.where(is_new, self._iterated(state, seen, samples, scene), (state, scene.metric))
         is_blind = is_new & termination.is_blind(state.anchor, changes[:, 0], state.iterations == 1, how.central, scene)
@@ -172,7 +176,8 @@ class Descent(Search):
             cost=report.cost * (samples.used.astype(row.dtype) / self.rows if self.skips else 1),
             update=jnp.where(state.differences.known > 0, 0, target - scene.view.x),
             radius=jnp.max(jnp.maximum(jnp.abs(step), samples.spacing)),
-            metric=learned,
+            # The metric of a descent that was stuck has collapsed.
+            metric=jnp.where(report.rugged, metric.identity(samples.x, self.full), learned),
         )
         return state, report
 
@@ -218,10 +223,19 @@ class Descent(Search):
             rugged=gives_up & found.from_best & (anchor.violation <= 0),
         )
 
-        noisier = jnp.maximum(jnp.minimum(_NOISIER * how.noise, _NOISIEST), how.noise)
-        careful = how._replace(central=jnp.asarray(True), noise=jnp.where(how.central & halt.stuck, noisier, how.noise))
-        again = state._replace(line=line_search.at_anchor(how.noise.dtype), differences=careful)
+        again = state._replace(line=line_search.at_anchor(how.noise.dtype), differences=_careful(how, halt.stuck))
         return blocks.where(halt.stuck | halt.at_bottom, again, state), report
+
+
+def _careful(how: Differences, is_stuck: Array) -> Differences:
+    """Central differences first. If those are stuck too, a kink and noise are suspected in turn."""
+    has_failed = how.central & is_stuck
+    noisier = jnp.maximum(jnp.minimum(_NOISIER * how.noise, _NOISIEST), how.noise)
+    return how._replace(
+        central=jnp.asarray(True),
+        noise=jnp.where(has_failed, noisier, how.noise),
+        sharp=how.sharp ^ has_failed,
+    )
 
 
 def _widest_scales(scene: Scene) -> Array:
@@ -233,7 +247,8 @@ def _widest_scales(scene: Scene) -> Array:
 
 def _spacing(state: Descending, scene: Scene, x: Array) -> Array:
     anchor = state.anchor
-    spread = anchor.hessian.spread(scene.metric)
+    # In a slanted valley the model reaches far along every axis, but the axis itself soon meets the wall.
+    spread = jnp.minimum(anchor.hessian.spread(scene.metric), jax.lax.rsqrt(state.differences.curvatures))
     has_model = anchor.value < jnp.inf
     gain = jnp.maximum(-anchor.slope * state.line.length, 0)
     return differences.spacing(
