@@ -8,6 +8,7 @@ import numpy as np
 
 import jfddfd
 from bench.common import FIRST_SEED, expected_cost
+from bench.rugged.basins import two_basins
 from bench.rugged.cases import SHAPES, error_under_noise, schwefel
 from jfddfd import problems
 
@@ -126,11 +127,23 @@ def _until_the_end(fun, x0, **options):
     return lambda: f"{np.mean(_runs(fun, x0, **options).nfev):,.0f}"
 
 
+def _narrow_basin():
+    runs = _runs(two_basins, np.zeros(2), args=(np.array([-1.0, 1.5]), 30.0), bounds=(-5, 5), restarts=64)
+    return f"{np.mean(runs.fun > 1e-6):.2f}"
+
+
+def _hosted():
+    starts = np.random.default_rng(FIRST_SEED).uniform(0, 2, (32, 6))
+    fun = jfddfd.host_objective(problems.rosenbrock, vectorized=True)
+    return _cost(fun, starts[0], 1e-8, starts=starts)
+
+
 def _hole(x):
     return jnp.minimum(problems.sphere(x - 3), 4)
 
 
 _NARROW = jfddfd.adaptive_fd_dfd(metric="diagonal")
+_HOSTED_BOWL = jfddfd.host_objective(problems.sphere, vectorized=True)
 
 FIT = "evaluations: fitting two decays and an oscillation", _model_fit
 VALLEY = "evaluations: fitting a power law", _valley
@@ -143,6 +156,10 @@ SCHWEFEL = "evaluations: Schwefel's function", lambda: _cost(schwefel, np.zeros(
 HOLE = "evaluations: a hole in a plateau, d = 3", lambda: _cost(_hole, np.zeros(3), 1e-8, sigma=0.1)
 EARLY_END = "share of false successes: Schwefel's function, d = 3", _early_end
 LOOSE = "evaluations until the end: Rosenbrock, tol 1e-3", _until_the_end(problems.rosenbrock, np.zeros(4), tol=1e-3)
+NARROW_BASIN = "share of runs that miss a narrow basin, d = 2", _narrow_basin
+HOSTED = "evaluations: Rosenbrock on the host, d = 6", _hosted
+VALLEY_END = "evaluations until the end: Rosenbrock, d = 2", _until_the_end(problems.rosenbrock, np.zeros(2))
+BOWL_END = "evaluations until the end: a bowl on the host", _until_the_end(_HOSTED_BOWL, np.ones(10))
 RIDGE = (
     "evaluations until the end: a kink, diagonal metric",
     _until_the_end(lambda x: jnp.sum(jnp.abs(jnp.cumsum(x - 1))), np.zeros(6), optimizer=_NARROW),

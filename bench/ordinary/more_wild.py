@@ -22,26 +22,27 @@ COLUMNS = ((1e-3, 25), (1e-6, 25), (1e-6, 50), (1e-6, 100), (1e-6, 500))
 
 
 class Logged:
-    """A sum of squares that keeps its values, and stops a peer at the budget."""
+    """A sum of squares that keeps its values, and stops its solver at the budget or at the last goal."""
 
     def __init__(self, problem):
         self.residuals, self.start = problem["noise_free_fun"], np.array(problem["inputs"]["params"], float)
-        self.least, self.budget, self.values = problem["solution"]["value"], BUDGET * (len(self.start) + 1), []
+        self.budget, self.values = BUDGET * (len(self.start) + 1), []
+        least = problem["solution"]["value"]
+        self.goals = {tolerance: least + tolerance * (self.value(self.start) - least) for tolerance, _ in COLUMNS}
 
     def value(self, x):
         with warnings.catch_warnings(action="ignore"):
             return np.sum(np.square(self.residuals(x)))
 
     def __call__(self, x):
-        if len(self.values) >= self.budget:
-            raise TimeoutError
         self.values.append(self.value(x))
+        if len(self.values) >= self.budget or self.values[-1] <= min(self.goals.values()):
+            raise TimeoutError
         return self.values[-1]
 
     def cost(self, tolerance):
         """In units of d + 1 evaluations."""
-        goal = self.least + tolerance * (self.value(self.start) - self.least)
-        solved = np.flatnonzero(np.array(self.values) <= goal)
+        solved = np.flatnonzero(np.array(self.values) <= self.goals[tolerance])
         return (solved[0] + 1) / (len(self.start) + 1) if len(solved) else np.inf
 
 
@@ -51,13 +52,12 @@ def problems():
 
 
 def default(logged):
-    result = jfddfd.minimize(jfddfd.host_objective(logged), logged.start, max_evals=logged.budget)
-    assert result.nfev == len(logged.values)
+    jfddfd.minimize(jfddfd.host_objective(logged), logged.start, max_evals=logged.budget)
 
 
 def peer(method, **options):
     def solve(logged):
-        with contextlib.suppress(TimeoutError), warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings(action="ignore"):
             scipy.optimize.minimize(logged, logged.start, method=method, options={"maxiter": 10**6, **options})
 
     return solve
@@ -75,7 +75,8 @@ def costs(solver):
     """By tolerance, the cost of each problem."""
     runs = [Logged(problem) for problem in problems().values()]
     for logged in runs:
-        SOLVERS[solver](logged)
+        with contextlib.suppress(TimeoutError):
+            SOLVERS[solver](logged)
     return {tolerance: np.array([logged.cost(tolerance) for logged in runs]) for tolerance, _ in COLUMNS}
 
 

@@ -16,7 +16,8 @@ from bench.common import FIRST_SEED
 from bench.rugged.cases import schwefel
 
 DIM, FLOOR = 10, 1e-8
-TURNS = {"annealing": "C0", "polishing": "C1", "evolving": "C3"}
+# Each search's place in the plan's list, and its colour.
+TURNS = {"annealing": (3, "C0"), "descent": (1, "C1"), "evolution": (4, "C3")}
 
 
 def trace(fun, sigma, bounds, steps):
@@ -37,7 +38,7 @@ def draw(ax, title, turns, values):
     turns, values = turns[: last + 1], np.maximum(values[: last + 1], FLOOR)
     evaluations = (2 * DIM + 1) * np.arange(1, len(values) + 1)
     ax.plot(evaluations, np.minimum.accumulate(values), color="black", linewidth=0.8, label="best so far")
-    for turn, (name, color) in enumerate(TURNS.items()):
+    for name, (turn, color) in TURNS.items():
         ax.plot(evaluations[turns == turn], values[turns == turn], ".", markersize=3, color=color, label=name)
     ax.set(title=title, xlabel="evaluations", yscale="log")
 

@@ -10,6 +10,9 @@ from jfddfd._directions import random
 from jfddfd._methods.default.scales import MISTAKE, SIGMA_PER_WIDTH
 from jfddfd._methods.view import View
 
+# In units of `sigma`.
+_FAR = 3.0
+
 
 class Region(NamedTuple):
     """Vectors in real lengths.
@@ -60,6 +63,10 @@ class Region(NamedTuple):
         scaled = self.origin[None] * MISTAKE ** (2 * shares - 1)
         is_scaled = (self.guessed & (self.origin != 0))[None] & (np.arange(count) % 2 == 1)[:, None]
         return self.clip(jnp.where(is_scaled, scaled, uniform))
+
+    def is_far(self, point: Array) -> Array:
+        """Whether it lies so far from the start that `sigma` must have been too small."""
+        return jnp.mean(((point - self.origin) / self.sigma) ** 2) > _FAR**2
 
     def relative_scales(self, point: Array) -> Array:
         """The reading that each coordinate's scale is its size at this point, in units of `sigma`."""

@@ -18,8 +18,8 @@ from jfddfd._methods.default.search import Points, Report, Scene, Search, Wish, 
 from jfddfd._space.blocks import Blocks
 
 _POINTS = 15
-# The first line reaches this many `sigma` either way. The others follow once a local search has ended, because ripples
-# look smooth if they are wider than `sigma`, and vanish beside the slope if they are far narrower.
+# The first line reaches this many `sigma` either way. The others follow once a local search has converged or gone
+# far, because ripples look smooth if they are wider than `sigma`, and vanish beside the slope if they are far narrower.
 _REACHES = (0.7, 7.0, 70.0, 0.03)
 # One peak or kink changes the sign at most three times.
 _SIGN_CHANGES = 4
@@ -41,7 +41,9 @@ class Survey(Search):
 
     def wish(self, state: Array, scene: Scene) -> Array:
         found = scene.findings
-        return wished(((state < len(_REACHES)) & found.converged & ~found.unfinished & ~scene.is_hard, Wish.URGENT))
+        assert scene.region is not None
+        is_due = (found.converged & ~found.unfinished) | scene.region.is_far(found.record.x)
+        return wished(((state < len(_REACHES)) & is_due & ~scene.is_hard, Wish.URGENT))
 
     def propose(self, state: Array, scene: Scene) -> Points:
         region, x = scene.region, scene.view.x

@@ -112,6 +112,11 @@ class Descent(Search):
             (found.has_lead, Wish.WILLING),
         )
 
+    def start(self, state: Descending, scene: Scene) -> Blocks:
+        """While every value has failed, the user's start is the best guess of where the objective is defined."""
+        assert scene.region is not None
+        return jnp.where((state.iterations == 0) & (scene.best.value == jnp.inf), scene.region.origin, scene.view.x)
+
     def begin(self, state: Descending, scene: Scene) -> tuple[Descending, Blocks]:
         """A metric that has ended one descent would end the next at once, so only an interrupted search hands its on.
 
@@ -209,7 +214,9 @@ class Descent(Search):
         # On a plain problem the question is where it ends, and not whether it wins.
         is_behind = is_slow & (state.iterations > self._span) & (scene.is_hard | (found.rivals > 0))
         is_cut = state.iterations >= _ITERATIONS + _ITERATIONS_PER_DIM * self.dim
-        gives_way = is_new & (is_cut | (explores & (has_returned | is_behind)))
+        # The plan may want to look at the problem again before it goes on.
+        pauses = found.from_best & ~found.rugged & termination.has_strayed(anchor, scene)
+        gives_way = is_new & (is_cut | pauses | (explores & (has_returned | is_behind)))
         is_in_valley = found.from_best & (state.iterations > _CATCH_UP * self._span)
         ending = first_true(
             (termination.is_at_resolution(anchor, scene), Status.RESOLUTION), otherwise=Status.CONVERGED
@@ -220,6 +227,7 @@ class Descent(Search):
             status=first_true((has_converged, ending), otherwise=Status.RUNNING),
             explored=explores,
             returned=has_returned,
+            abandoned=pauses,
             rugged=gives_up & found.from_best & (anchor.violation <= 0),
         )
 

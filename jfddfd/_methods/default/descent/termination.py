@@ -70,6 +70,12 @@ def is_blind(anchor: Anchor, changes: Array, is_first: Array, central: Array, sc
     return ~jnp.isfinite(anchor.slope) | ((anchor.violation <= 0) & shows_nothing)
 
 
+def has_strayed(anchor: Anchor, scene: Scene) -> Array:
+    """Whether this turn is the first to take the run far from its start."""
+    assert scene.region is not None
+    return scene.region.is_far(anchor.x) & ~scene.region.is_far(scene.findings.record.x)
+
+
 def gap(anchor: Anchor, scene: Scene) -> Array:
     """How far its merit lies above the record, or NaN if that is no feasible point."""
     record = scene.findings.record
