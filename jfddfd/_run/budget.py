@@ -1,6 +1,6 @@
 """How many steps and evaluations one call may spend."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -41,14 +41,13 @@ class Budget(NamedTuple):
         if request.max_steps is not None and request.max_steps <= steps:
             steps, spent = request.max_steps, Status.MAX_STEPS
 
-        nit: Any = np.zeros(program.restarts, np.int32)
-        nit, nfev = (nit, nit) if request.state is None else (request.state.nit, request.state.nfev)
+        nit, nfev = (0, 0) if request.state is None else (request.state.nit, request.state.nfev)
         xp = _checks.library((nit, nfev))
         room = NEVER - 1 - first - request.has_aux - xp.asarray(nfev)
-        limit = Limit(
-            step=(xp.asarray(nit) + xp.clip(room // step_cost, 0, steps)).astype(np.int32),
-            evals=(xp.asarray(nfev) + first + xp.clip(room, 0, max(left - 1, 0))).astype(np.int32),
-        )
+        last_step = xp.asarray(nit) + xp.clip(room // step_cost, 0, steps)
+        last_eval = xp.asarray(nfev) + first + xp.clip(room, 0, max(left - 1, 0))
+        # Broadcasting takes no memory, and a number of restarts that cannot fit is refused only later.
+        limit = Limit(*(xp.broadcast_to(each.astype(np.int32), program.restarts) for each in (last_step, last_eval)))
         return cls(limit, spent, first=max_evals >= first, last=left > 0, aux=request.has_aux and left >= 0)
 
 
