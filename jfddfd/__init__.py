@@ -7,6 +7,8 @@ from jfddfd import (
     problems,
 )
 from jfddfd._adapters.scipy import scipy_method
+from jfddfd._fit.least_squares import least_squares
+from jfddfd._fit.result import Fit
 from jfddfd._methods.status import Status
 from jfddfd._objective.host import host_objective
 from jfddfd._run.history import History
@@ -22,6 +24,7 @@ from jfddfd._step.upgrade import upgrade
 __version__ = "0.1.0"
 
 __all__ = [
+    "Fit",
     "History",
     "Progress",
     "Restarts",
@@ -33,6 +36,7 @@ __all__ = [
     "fd_dfd",
     "grad",
     "host_objective",
+    "least_squares",
     "minimize",
     "paper",
     "plot",

@@ -18,6 +18,7 @@ LAYERS = [
     "_methods",
     "_step",
     "_run",
+    "_fit",
     "_pickles",
 ]
 LAYERS += ["problems", "paper", "plot", "_adapters", "__init__", "__main__"]

@@ -17,7 +17,7 @@ from jfddfd._space.layout import Layout
 
 
 class Context(NamedTuple):
-    """All that the choice of a method may depend on. Only `minimize` sets the flags.
+    """All that the choice of a method may depend on. Only a whole run sets the fields from `noisy` on.
 
     Attributes:
         layout: The leaves that move.
@@ -27,6 +27,7 @@ class Context(NamedTuple):
         guessed: Whether `sigma` was guessed from the start.
         skips: Whether a row that a step leaves unused costs nothing, as with a host objective.
         opening: Whether to leave out the searches that many runs never reach.
+        num_residuals: For least squares, how many there are.
     """
 
     layout: Layout
@@ -36,6 +37,7 @@ class Context(NamedTuple):
     guessed: bool = False
     skips: bool = False
     opening: bool = False
+    num_residuals: int = 0
 
 
 class Observation(NamedTuple):

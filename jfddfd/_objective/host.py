@@ -4,6 +4,7 @@ import concurrent.futures
 import contextlib
 import dataclasses
 import functools
+import operator
 import os
 import pickle
 from collections.abc import Callable, Iterator, Sequence
@@ -62,6 +63,24 @@ class HostObjective:
         others: list[Call],
     ) -> tuple[np.ndarray, list[list[Any]]]:
         """Also what the `others` return at each point. They follow the objective there, in the same worker."""
+        values, returned = [], []
+        with self._results(skeleton, points, args, kwargs, others) as results:
+            for (own, of_others), rows in results:
+                values.append(_as_values(select(own), len(rows)))
+                returned += of_others
+        return np.concatenate(values), returned
+
+    def each(self, skeleton: Skeleton, points: list[np.ndarray], args: tuple[Any, ...]) -> Iterator[Any]:
+        """Whatever the function returns, for each row of `points` in turn."""
+        with self._results(skeleton, points, args, {}, []) as results:
+            for (own, _), rows in results:
+                yield from _by_point(own, len(rows)) if self._vectorized else [own]
+
+    @contextlib.contextmanager
+    def _results(
+        self, skeleton: Skeleton, points: list[np.ndarray], args: Any, kwargs: dict[str, Any], others: list[Call]
+    ) -> Iterator[Any]:
+        """What each call returns, with its rows."""
         points = list(map(widen, points))
 
         def point(row: int) -> Any:
@@ -74,13 +93,9 @@ class HostObjective:
             return _Task(skeleton.fill(own), copies)
 
         parts = self._parts(len(points[0]))
-        values, returned = [], []
         with self._mapper() as mapper:
             results = mapper(functools.partial(_apply, self.__wrapped__, args, kwargs, others), list(map(task, parts)))
-            for (own, of_others), rows in zip(results, parts, strict=True):
-                values.append(_as_values(select(own), len(rows)))
-                returned += of_others
-        return np.concatenate(values), returned
+            yield zip(results, parts, strict=True)
 
     def can_send(self, others: list[Call]) -> bool:
         """Whether its workers can call these too. Processes cannot get a lambda."""
@@ -124,7 +139,7 @@ def host_objective(fun: Callable[..., Any], vectorized: bool = False, workers: A
 
     Args:
         fun: The objective.
-        vectorized: `fun` takes points along a new leading axis, and returns one value for each.
+        vectorized: `fun` takes points along a new leading axis, and returns one value, or row of residuals, for each.
         workers: A number of threads, or -1 for one on each core. Or a function like `map`, or a pool that has one,
             such as a `concurrent.futures.ProcessPoolExecutor` for code that holds the interpreter's lock.
 
@@ -180,6 +195,12 @@ def _can_pickle(value: Any) -> bool:
     except Exception:  # Each object fails in its own way.
         return False
     return True
+
+
+def _by_point(returned: Any, count: int) -> list[Any]:
+    if any(np.shape(leaf)[:1] != (count,) for leaf in jax.tree.leaves(with_arrays(returned))):
+        raise TypeError(f"`fun` must return a row for each of the {count} points, got {calling.describe(returned)}.")
+    return [jax.tree.map(operator.itemgetter(row), with_arrays(returned)) for row in range(count)]
 
 
 def _as_values(returned: Any, count: int) -> np.ndarray:

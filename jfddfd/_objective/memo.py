@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
-# The points that are remembered, at up to 400 bytes each. When they are used up, the older half is forgotten.
-_MOST_POINTS = 2**18
+# The bytes that are remembered. When they are used up, the older half of the points is forgotten.
+_MOST_BYTES = 2**27
+# What a point takes at most besides its row.
+_BYTES_PER_POINT = 400
 # A point of more bytes than this is known by its hash.
 _LONGEST_KEY = 256
 
@@ -21,16 +23,19 @@ class Memo:
 
     def __call__(self, points: list[np.ndarray]) -> np.ndarray:
         """The points' rows, with one more column that is 1 where the objective was called."""
-        if len(self._rows) > _MOST_POINTS:
-            self._rows = dict(list(self._rows.items())[_MOST_POINTS // 2 :])
+        row_bytes = len(next(iter(self._rows.values()), b""))
+        if len(self._rows) * (_BYTES_PER_POINT + row_bytes) > _MOST_BYTES:
+            self._rows = dict(list(self._rows.items())[len(self._rows) // 2 :])
         keys = _keys(points)
-        # The first row of each point that is new.
-        new = {key: index for index, key in reversed(list(enumerate(keys))) if key not in self._rows}
+        first_rows: dict[bytes, int] = {}
+        for index, key in enumerate(keys):
+            if key not in self._rows:
+                first_rows.setdefault(key, index)
         called = np.zeros((len(keys), 1))
-        if new:
-            indices = sorted(new.values())
+        if first_rows:
+            indices = list(first_rows.values())
             rows = np.asarray(self._evaluate([leaf[indices] for leaf in points]), np.float64)
-            self._rows.update(zip([keys[index] for index in indices], _row_bytes(rows), strict=True))
+            self._rows.update(zip(first_rows, _row_bytes(rows), strict=True))
             called[indices] = 1
         rows = np.frombuffer(b"".join([self._rows[key] for key in keys])).reshape(len(keys), -1)
         return np.hstack([rows, called])

@@ -1,7 +1,8 @@
 """The objective of `minimize` in the one form that its program takes, wherever the user's function runs.
 
 That is a `Traced` from the moving leaves, a key's data and whether the result will be used, to a row: the value,
-signed so that less is better, and then the constraints. Where calls are counted, a last entry says if one was made.
+signed so that less is better, and then the constraints or the residuals. Where calls are counted, a last entry says
+if one was made.
 """
 
 import dataclasses
@@ -19,6 +20,7 @@ from jfddfd._objective import calling, narrowing
 from jfddfd._objective.callback import on_host
 from jfddfd._objective.constraints import Constraints
 from jfddfd._objective.host import HostObjective
+from jfddfd._objective.loss import Loss, as_residuals
 from jfddfd._objective.memo import Memo
 from jfddfd._objective.session import Session
 from jfddfd._objective.tracing import Traced, trace
@@ -29,11 +31,16 @@ KEY = jax.ShapeDtypeStruct((2,), np.uint32)
 ACTIVE = jax.ShapeDtypeStruct((), bool)
 
 
+class NeedsHost(Exception):
+    """One trace cannot serve many problems, because some function does not run in JAX."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Problem:
     """The user's side of one call. Inside `jax.shard_map`, the run differs along `axes`.
 
-    It `counts_calls` if the objective runs on the host and has no noise, so that a call can be saved.
+    It `counts_calls` if the objective runs on the host and has no noise, so that a call can be saved. With a `loss`,
+    `fun` returns residuals. If it `is_one_of_many`, its trace must serve other `args` too.
     """
 
     fun: Callable[..., Any]
@@ -45,6 +52,8 @@ class Problem:
     has_aux: bool
     counts_calls: bool
     axes: frozenset[Any]
+    loss: Loss | None = None
+    is_one_of_many: bool = False
 
     @property
     def takes_key(self) -> bool:
@@ -84,6 +93,11 @@ def in_jax(problem: Problem, session: Session | None) -> Traced:
     """There is no `session` inside a caller's program, which outlives this call."""
     if isinstance(problem.fun, HostObjective) and problem.has_aux:
         raise ValueError("`has_aux` cannot bring a host objective's aux into jax.jit or vmap. Call minimize outside.")
+    if isinstance(problem.fun, HostObjective) and problem.loss is not None:
+        raise TypeError(
+            "Residuals in NumPy, or from a `host_objective`, cannot be fitted inside jax.jit, vmap or grad. "
+            "Write them with jax.numpy, or fit outside."
+        )
 
     def row(x: Any, given: Any, key: Array, active: Array) -> Array:
         fun, args = given  # The function may be a pytree with arrays too.
@@ -91,6 +105,8 @@ def in_jax(problem: Problem, session: Session | None) -> Traced:
             returned = fun.traced(x, args, problem.keywords(key), active)
         else:
             returned = fun(x, *args, **problem.keywords(key))
+        if problem.loss is not None:
+            return problem.loss.row(as_residuals(returned, jnp))
         value = calling.as_value(calling.without_aux(returned) if problem.has_aux else returned)
         parts = [(-value if problem.maximize else value)[None]]
         if problem.constraints is not None:
@@ -126,6 +142,33 @@ def in_session(problem: Problem, session: Session) -> Traced:
 
     def row(_: Any, moving: list[Array], key: Array, active: Array) -> Array:
         return session.row(evaluate, moving, [key] if problem.takes_key else [], active, width)
+
+    return trace(row, (problem.moving, KEY, ACTIVE))
+
+
+def residuals_in_session(problem: Problem, session: Session, start: list[Any]) -> Traced:
+    """Likewise for least squares. Only a call tells how many residuals there are, so the `start` is evaluated now."""
+    assert isinstance(problem.fun, HostObjective) and problem.loss is not None
+    fun, loss = problem.fun, problem.loss
+    counts: set[int] = set()
+
+    def read(returned: Any) -> np.ndarray:
+        session.raise_failure()
+        residuals = as_residuals(returned, np)
+        counts.add(len(residuals))
+        if len(counts) > 1:
+            raise ValueError(f"`fun` must return the same number of residuals at every point, got {sorted(counts)}.")
+        return residuals
+
+    memo = Memo(lambda points: np.stack(list(map(read, fun.each(*_whole(problem, points), problem.args)))))
+    width = memo([np.asarray(leaf)[None] for leaf in start]).shape[1]
+
+    def evaluate(points: list[np.ndarray], _: list[np.ndarray]) -> np.ndarray:
+        return memo(points)
+
+    def row(_: Any, moving: list[Array], key: Array, active: Array) -> Array:
+        own = session.row(evaluate, moving, [], active, width)
+        return jnp.concatenate([loss.row(own[:-1]), own[-1:]])
 
     return trace(row, (problem.moving, KEY, ACTIVE))
 
@@ -166,6 +209,8 @@ def _constraints_in_jax(
     try:
         return problem.constraints.with_args(args)(x, jnp)
     except Exception as error:  # A tracer upsets NumPy in many ways. A real fault shows again on the host.
+        if problem.is_one_of_many:
+            raise NeedsHost from error
         if _checks.is_traced((problem.x0, problem.args)):
             error.add_note("With a traced `x0` or `args`, `constraints` must be written with jax.numpy.")
             raise

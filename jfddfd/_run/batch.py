@@ -40,15 +40,29 @@ class Beginning(NamedTuple):
     spend: Any
 
 
+class Finished(NamedTuple):
+    """Each restart's outcome with its point as blocks, its violation if there are constraints, and its history."""
+
+    restarts: Restarts
+    violations: Any
+    history: History | None
+
+
 def start(program: Program, inputs: Inputs, beginning: Beginning) -> Batch:
     starts, settings, key, num_streams, spend = beginning
     streams = jnp.arange(program.restarts, dtype=jnp.uint32) % num_streams
     settings = jax.tree.map(lambda leaf: jnp.repeat(leaf, program.restarts // len(leaf), axis=0), settings)
 
-    def one(x: Blocks, settings: Any, stream: Array) -> Packed:
-        return pack(restart.start(program, inputs, x, settings, key, stream, spend))
+    problems = None
+    if program.problems:
+        problems = jnp.repeat(jnp.arange(program.problems, dtype=jnp.int32), program.restarts // program.problems)
 
-    return packed_with(program, inputs, program.each(one, _for_each(program, starts), settings, streams), None)
+    def one(x: Blocks, settings: Any, stream: Array, problem: Any) -> Packed:
+        run = restart.start(program, inputs.of(problem), x, settings, key, stream, spend)
+        return pack(run._replace(problem=problem))
+
+    packed = program.each(one, _for_each(program, starts), settings, streams, problems)
+    return packed_with(program, inputs, packed, None)
 
 
 def resume(program: Program, inputs: Inputs, run: RunState) -> Batch:
@@ -78,11 +92,8 @@ def glance(program: Program, inputs: Inputs, batch: Batch, limit: Limit) -> Prog
 
 def finish(
     program: Program, inputs: Inputs, batch: Batch, starts: Blocks, limit: Limit, spend: Array, statuses: Array
-) -> tuple[Restarts, Any, History | None]:
-    """The outcomes, with points as blocks, their violations, and the history.
-
-    Of `statuses`, a running restart gets the first at its last step, and otherwise the second.
-    """
+) -> Finished:
+    """Of `statuses`, a running restart gets the first at its last step, and otherwise the second."""
 
     def one(packed: Packed, x0: Blocks, limit: Limit) -> tuple[Restarts, Any]:
         run = packed.unpack()
@@ -91,11 +102,11 @@ def finish(
             (run.nfev >= limit.evals, Status.MAX_EVALS),
             otherwise=statuses[1],
         )
-        return restart.finish(program, inputs, run, x0, spend & (run.nit > 0), spent)
+        return restart.finish(program, inputs.of(run.problem), run, x0, spend & (run.nit > 0), spent)
 
     history = None if batch.history is None else histories.read(batch.history, loop.row(program, inputs, batch.packed))
     restarts, violations = program.each(one, batch.packed, _for_each(program, starts), limit)
-    return restarts, violations, history
+    return Finished(restarts, violations, history)
 
 
 def _for_each(program: Program, starts: Blocks) -> Blocks:

@@ -12,8 +12,8 @@ from jfddfd import _meshes
 from jfddfd._compile import Compiled, is_concrete
 from jfddfd._methods.status import Status
 from jfddfd._objective.session import Session, beside_the_host, open_session
+from jfddfd._run import answer, cores, loop, report, resume
 from jfddfd._run import batch as batches
-from jfddfd._run import cores, loop, report, resume
 from jfddfd._run.checkpoint import Checkpoint
 from jfddfd._run.job import Job, prepare
 from jfddfd._run.program import NEVER, Program
@@ -68,10 +68,12 @@ class _Call:
         else:
             batch, stopped = self._run_in_trace(), Status.RUNNING
         finished = self.session.checked(self.compiled(batches.finish, *self._finishing(batch, stopped)))
+        found, restarts = answer.answers(job, finished, lambda *call: self.session.checked(self.compiled(*call)))
+        finished = finished._replace(restarts=restarts)
         if self.on_host:
             # NumPy arrays, because JAX would narrow its own at their first use outside this call.
-            finished, batch = jax.device_get((finished, batch))
-        result = report.result(job.problem, job.program.layout, finished, batch, self._stamps(), job.budget.aux)
+            finished, found, batch = jax.device_get((finished, found, batch))
+        result = report.result(job, finished, found, batch, self._stamps())
         layout = job.problem.layout
         resolution.warn_of_lost_integers(layout, layout.select(result.x), job.program.space.whole_entries)
         return result if self.on_host else report.on_device(result)

@@ -7,7 +7,7 @@ from typing import Any
 import optax
 from jax.typing import ArrayLike
 
-from jfddfd._run import call
+from jfddfd._run import many
 from jfddfd._run.request import Request, checked
 from jfddfd._run.result import Progress, Result, RunState
 
@@ -45,11 +45,13 @@ def minimize(
     spread: str = "restarts",
     batch_size: int | None = None,
     tile_size: int | None = None,
+    in_axes: Any = None,
 ) -> Result:
     """Find the global minimum of `fun` from its values alone.
 
     Works under `jax.jit` and `jax.vmap`, except for `progress`, `callback`, `time_limit` and
     `checkpoint`. Each call traces `fun` as it is then, and compiles only if that trace is a new one.
+    `jax.grad` and `jax.jacfwd` differentiate the minimum found with respect to `args` and what `fun` closes over.
 
     Args:
         fun: `fun(x, *args)` returns one number. NaN counts as worst. If it has a parameter `key`, it
@@ -94,6 +96,8 @@ def minimize(
         spread: What is divided among those devices: "restarts", or each step's "samples".
         batch_size: How many of a restart's samples are evaluated at a time; it caps memory.
         tile_size: How many restarts step at a time on a device. By default, as many as suit its cache.
+        in_axes: As for `jax.vmap`, the axis of each of `args` that holds a problem in each row, or None. Each field
+            of the result gains a leading axis, and `starts` may have one too.
 
     Examples:
         >>> import jax.numpy as jnp, jfddfd
@@ -103,4 +107,4 @@ def minimize(
         >>> result.success, result.x.round(3).tolist()
         (True, [1.0, 1.0, 1.0, 1.0, 1.0])
     """
-    return call.run(checked(Request(**locals())))
+    return many.solve(checked(Request(**locals())))

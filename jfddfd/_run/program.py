@@ -14,6 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jfddfd import _meshes
 from jfddfd._directions.chunks import Chunks
 from jfddfd._methods.default.plan import Plan
+from jfddfd._objective.loss import Loss
 from jfddfd._objective.tracing import Traced
 from jfddfd._run import sizing
 from jfddfd._space.layout import Layout
@@ -34,6 +35,7 @@ class Inputs(NamedTuple):
     """What may change between calls without another compilation. `target` is NaN if there is none.
 
     A run is `budgeted` if the user gave `max_evals`, so that the plan may spread its work over that.
+    `rows` are those of a `Group`.
     """
 
     objective: Traced
@@ -43,6 +45,18 @@ class Inputs(NamedTuple):
     tol: Any
     precision: Any
     budgeted: Any
+    loss: Loss | None = None
+    rows: list[Any] | None = None
+
+    def of(self, problem: Any) -> "Inputs":
+        """Those of one problem of a group. The data of `args` is the last that the objective was given."""
+        if not self.rows:
+            return self
+        given = list(self.objective.given)
+        for index, rows in enumerate(self.rows, len(given) - len(self.rows)):
+            if rows is not None:
+                given[index] = jax.lax.dynamic_index_in_dim(rows, problem, keepdims=False, allow_negative_indices=False)
+        return self._replace(objective=dataclasses.replace(self.objective, given=given), rows=None)
 
 
 class Limit(NamedTuple):
@@ -66,7 +80,9 @@ class Program:
         skips: Whether the objective is called only for the rows that a step uses, and its calls are counted.
         numbers: The size of the largest array that one sample needs.
         has_loop: Whether the objective has one, so that its size says little about its cost.
-        restarts: Their number.
+        num_residuals: For least squares.
+        problems: The size of a `Group`, or 0.
+        restarts: Their number, for all problems together.
         history: False, True or the most rows.
         mesh: The devices over which the restarts are spread.
         chunks: The user's `batch_size`, and the devices over which each step's samples are spread.
@@ -86,6 +102,8 @@ class Program:
     skips: bool
     numbers: int
     has_loop: bool
+    num_residuals: int
+    problems: int
     restarts: int
     history: bool | int
     mesh: Mesh | None
@@ -114,6 +132,7 @@ class Program:
             guessed=self.guessed,
             skips=self.skips,
             opening=self.opening,
+            num_residuals=self.num_residuals,
         )
         chunks = Chunks(self.chunks.batch_size or setup.chunks.batch_size, self.chunks.mesh or setup.chunks.mesh)
         return setup._replace(chunks=chunks).fitting(self.numbers)
@@ -157,6 +176,8 @@ class Program:
 
     def optimization_level(self, is_brief: bool) -> int | None:
         """LLVM's, for a function that takes few steps or for any other. Level 0 compiles in two thirds of the time."""
+        if self.problems:  # One level for any number of them, since each rounds in its own way.
+            return 1 if is_brief and self.platform == "cpu" else None
         evals = self.restarts_here * self.evals_per_step
         if self.platform != "cpu" or evals * self.layout.size > _MOST_SMALL_NUMBERS:
             return None
@@ -165,9 +186,9 @@ class Program:
 
     @property
     def has_opening(self) -> bool:
-        """Whether a run begins with the shorter program. Among several restarts, one would decide for the others."""
+        """Whether a run begins with the shorter program. Restarts of one problem keep in step, so they do not."""
         has_choice = any(isinstance(setup.method, Plan) and setup.method.has_region for setup in self.setups)
-        return has_choice and self.restarts == 1
+        return has_choice and (self.restarts == 1 or self.problems > 0)
 
     def check_memory(self) -> None:
         memories = [jax.eval_shape(functools.partial(setup.method.init, setup.space.layout)) for setup in self.setups]
@@ -176,6 +197,8 @@ class Program:
 
     def tile(self, on_cpu: bool) -> int:
         numbers = self.evals_at_once * self.numbers
+        if self.problems and on_cpu:
+            return self.tile_size or min(sizing.problems_in_tile(numbers), self.restarts_here)
         return self.tile_size or sizing.tile_size(self.restarts, self.restarts_here, numbers, on_cpu)
 
     def block(self, on_cpu: bool) -> int:

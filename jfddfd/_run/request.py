@@ -2,20 +2,37 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from jfddfd import _checks, _meshes
 from jfddfd._compile import is_concrete
 from jfddfd._directions import random
 from jfddfd._objective import calling, constraints
 from jfddfd._objective.host import HostObjective
+from jfddfd._objective.loss import Loss
 from jfddfd._run.result import RunState
 from jfddfd._space.leaves import with_arrays
 
 
+class Group(NamedTuple):
+    """Problems that run in one program. The request has the `args` of the first.
+
+    Attributes:
+        size: Their number.
+        used: How many of them count. The rest are padding.
+        rows: For each array or float of `args`, those of all problems along a leading axis, or None if it is shared.
+        has_starts: Whether `starts` holds those of each problem in turn.
+    """
+
+    size: int
+    used: int
+    rows: list[Any]
+    has_starts: bool
+
+
 @dataclasses.dataclass(frozen=True)
 class Request:
-    """The fields are the arguments of `minimize`."""
+    """The fields are the arguments of `minimize`, the `loss` of `least_squares`, and the `group` of `in_axes`."""
 
     fun: Callable[..., Any]
     x0: Any
@@ -48,6 +65,9 @@ class Request:
     spread: str
     batch_size: int | None
     tile_size: int | None
+    in_axes: Any
+    loss: Loss | None = None
+    group: Group | None = None
 
     @property
     def is_host(self) -> bool:

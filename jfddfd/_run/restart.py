@@ -107,6 +107,7 @@ def evaluate(program: Program, inputs: Inputs, x: Blocks, opt_state: Any, spend:
     x, layout = inputs.space.snap(x), program.layout
     row = inputs.objective(layout.select(layout.tree(x)), iterate_key(opt_state), spend)
     row, calls = (row[:-1], row[-1]) if program.skips else (row, spend)
+    row = row if inputs.loss is None else row[:1]
     return sighted(jnp.where(spend, row, jnp.inf), x), jnp.asarray(calls).astype(jnp.int32)
 
 

@@ -21,6 +21,7 @@ class RunState(NamedTuple):
         violation: That of `best_x`, if there are constraints.
         evidence: What `success` rests on.
         stamp: Which problem this is a state of; see `Stamp`.
+        problem: With `in_axes`, the index of the restart's problem in its group.
     """
 
     x: Any
@@ -35,6 +36,7 @@ class RunState(NamedTuple):
     violation: Any = None
     evidence: Any = None
     stamp: Any = None
+    problem: Any = None
 
 
 class Batch(NamedTuple):
@@ -86,6 +88,8 @@ class Progress(NamedTuple):
 class Result:
     """The outcome of `minimize`. It is a pytree, so it can leave `jax.jit` and `jax.vmap`.
 
+    With `in_axes`, each field has a leading axis of problems.
+
     Attributes:
         x: The best point of all restarts, with the structure and dtypes of `x0`. For an objective
             that takes a key it is the last iterate, because the best sample is only the luckiest.
@@ -102,14 +106,17 @@ class Result:
     best: Array
     restarts: Restarts
     history: History | None
-    _batch: Batch
+    _batch: Batch | None
     violation: Any = 0.0
     aux: Any = None
     _stamp: Any = None
+    _errors: Any = None
 
     @property
     def state(self) -> RunState:
         """Pass it to `minimize` to go on from here."""
+        if self._batch is None:
+            raise ValueError("A result of `in_axes` keeps no `state`. Pass its points as `starts` to go on from them.")
         return self._batch.run._replace(nfev=self.restarts.nfev, stamp=self._stamp)
 
     @property
@@ -140,8 +147,10 @@ class Result:
     def message(self) -> str:
         """The status in words, with what to try next."""
         status = self.status
+        if _checks.is_traced(status):
+            return "A traced result has no message; see `status`."
         if not isinstance(status, Status):
-            return "A traced or batched result has no single message; see `status`."
+            return f"{np.sum(self.success)} of {np.size(status)} problems succeeded. `status` says why each stopped."
         if is_out_of_budget(status) and self.success:
             return "Converged to a minimum, but more search might find a lower basin. " + status.message
         missed = status in (Status.CONVERGED, Status.RESOLUTION) and not self.success

@@ -15,6 +15,8 @@ _CPU_TILE_NUMBERS = 2**18
 _LEAST_TILE_NUMBERS = 2**13
 # The share of the restarts that a tile should not exceed, so that the last slow one drags few along.
 _TILES = 8
+# The problems of `in_axes` step this many at a time on a CPU, however many there are, so that each rounds the same.
+PROBLEMS_IN_TILE = 16
 # A run holds its state, the next one, and the result.
 _STATE_COPIES = 3
 
@@ -27,6 +29,10 @@ def tile_size(restarts: int, here: int, numbers_per_restart: int, on_cpu: bool) 
     else:
         most = most_numbers() // numbers_per_restart
     return math.ceil(here / math.ceil(here / max(most, 1)))
+
+
+def problems_in_tile(numbers_per_problem: int) -> int:
+    return max(min(PROBLEMS_IN_TILE, _CPU_TILE_NUMBERS // numbers_per_problem), 1)
 
 
 def check_memory(state: Any, restarts: int, device: Any, num_devices: int) -> None:

@@ -49,7 +49,7 @@ def step(
     Every active restart has taken `clock` steps and has these `keys`. They are passed apart from its
     state so that `vmap` leaves them unbatched, and with them what the restarts share.
     """
-    layout = program.layout
+    layout, inputs = program.layout, inputs.of(run.problem)
     evals_left = (limit.evals - run.nfev) // len(program.found)
     goal = _goal(program, inputs, run, limit, evals_left)
     params = layout.tree(run.x)
@@ -63,7 +63,8 @@ def step(
         x = own.convert(run.x, layout) if given is params else own.blocks(given)
         proposal = propose(setup, state, given, x, goal)
         rows, calls, is_cut = _evaluated(program, inputs, proposal, active, evals_left)
-        outcome = learn(proposal, rows, tally.best._replace(x=own.convert(tally.best.x, layout)))
+        rows, residuals = (rows, None) if inputs.loss is None else (rows[:, :1], inputs.loss.softened(rows[:, 1:]))
+        outcome = learn(proposal, rows, tally.best._replace(x=own.convert(tally.best.x, layout)), residuals)
         least = outcome.least._replace(x=layout.convert(outcome.least.x, own, run.x))
         updates = own.tree(outcome.update, zeros if given is params else zeros_like(given))
         own_updates.append(_Update(updates, own, outcome.update))

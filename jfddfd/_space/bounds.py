@@ -1,6 +1,6 @@
 """Reading `bounds` in the forms that people write them."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,9 +12,25 @@ from jfddfd._space.leaves import is_array, is_foreign, with_arrays
 Limits = dict[str, tuple[Any, Any]]
 
 
+class Sides(NamedTuple):
+    """`bounds` that are (lower, upper) whatever their shape, as in SciPy's `least_squares`."""
+
+    lower: Any
+    upper: Any
+
+    @classmethod
+    def of(cls, bounds: Any) -> Any:
+        if bounds is None or hasattr(bounds, "lb"):
+            return bounds
+        if _length(bounds) != 2:
+            raise ValueError(f"`bounds` of a fit must be (lower, upper) or a scipy.optimize.Bounds, got {bounds!r}.")
+        return cls(*bounds)
+
+
 def check(bounds: Any) -> None:
     """What can be said without the parameters."""
     sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else with_arrays(bounds)
+    sides = tuple(sides) if isinstance(sides, Sides) else sides
     if not _length(sides):
         raise TypeError(
             "`bounds` must be (lower, upper) of numbers or pytrees like x, a list of (min, max) pairs, "
@@ -30,7 +46,8 @@ def are_pairs(bounds: Any, params: Any, layout: Layout, leaves: list[Any] | None
     """
     rows = with_arrays(bounds)
     is_sequence = _length(params) and getattr(params, "ndim", 1) == 1
-    if hasattr(bounds, "lb") or not is_sequence or any(_length(row) != 2 for row in rows):
+    has_sides = hasattr(bounds, "lb") or isinstance(bounds, Sides)
+    if has_sides or not is_sequence or any(_length(row) != 2 for row in rows):
         return False
     if len(rows) != 2 or _length(params) != 2 or any(np.ndim(entry) for row in rows for entry in row):
         return len(rows) != 2

@@ -180,7 +180,7 @@ def warn_of_integers(name: str, params: Any, mask: Any = None) -> None:
             )
 
 
-def _is_data(leaf: Any) -> bool:
+def is_data(leaf: Any) -> bool:
     """Numeric arrays and Python floats. Python ints stay in the program, because they are often sizes."""
     if is_array(leaf):
         return not (isinstance(leaf.dtype, np.dtype) and leaf.dtype.kind in "OUSMm")
@@ -212,7 +212,7 @@ class Skeleton:
         return ties.restored(self.treedef.unflatten(leaves), self.shared)
 
 
-def split(tree: Any, is_data: Callable[[Any], bool] = _is_data) -> tuple[Skeleton, list[Any]]:
+def split(tree: Any, is_data: Callable[[Any], bool] = is_data) -> tuple[Skeleton, list[Any]]:
     leaves, treedef = jax.tree.flatten(tree)
     rest = tuple(None if is_data(leaf) else leaf for leaf in leaves)
     return Skeleton(treedef, rest, ties.find(tree)), [leaf for leaf in leaves if is_data(leaf)]

@@ -93,7 +93,7 @@ class Optimizer:
         """For a user's own loop."""
         return self.setup(self.space(params, isinstance(state, PairedState)))
 
-    def setup(self, space: Space, **context: bool) -> Setup:
+    def setup(self, space: Space, **context: Any) -> Setup:
         method = self.method(Context(space.layout, len(space.integers), **context))
         layout = space.layout.grouped(lambda slot: slot.index in space.layout.apart or method.stencil.factors(slot))
         if not isinstance(method, Method) and method.full:

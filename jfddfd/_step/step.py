@@ -10,6 +10,7 @@ from jax import Array
 
 from jfddfd._methods import smoothing
 from jfddfd._methods.cloud import Cloud
+from jfddfd._methods.default.search import Seen
 from jfddfd._methods.method import Method
 from jfddfd._methods.status import Status
 from jfddfd._methods.values import Sighting, Values, better, index_of_best, sighted, summarize
@@ -46,7 +47,8 @@ def step(
     return learn(proposal, rows, best)
 
 
-def learn(proposal: Proposal, rows: Array, best: Sighting | None) -> Outcome:
+def learn(proposal: Proposal, rows: Array, best: Sighting | None, residuals: Array | None = None) -> Outcome:
+    """For least squares, each sample's value is half the sum of the squares of its row of `residuals`."""
     setup, old = proposal.setup, proposal.state
     if not isinstance(proposal.samples, Cloud):
         is_used = jnp.arange(len(rows), dtype=jnp.int32) < proposal.samples.used
@@ -64,7 +66,8 @@ def learn(proposal: Proposal, rows: Array, best: Sighting | None) -> Outcome:
         state, update, merits = _smoothed(proposal, setup.method, state, rows, best)
     else:
         samples: Any = proposal.samples
-        memory, update, status = setup.method.learn(old.memory, proposal.view, samples, rows, best, state.varied)
+        seen = Seen(rows=rows, best=best, varied=state.varied, residuals=residuals)
+        memory, update, status = setup.method.learn(old.memory, proposal.view, samples, seen)
         state = state._replace(
             memory=memory, status=status, idle=jnp.where(values.flat, optax.safe_increment(old.idle), 0)
         )

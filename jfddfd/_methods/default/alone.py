@@ -8,8 +8,7 @@ from jax import Array
 
 from jfddfd._directions.samplers import Stencil
 from jfddfd._methods.default import metric
-from jfddfd._methods.default.search import Samples, Scene, Search
-from jfddfd._methods.values import Sighting
+from jfddfd._methods.default.search import Samples, Scene, Search, Seen
 from jfddfd._methods.view import View
 from jfddfd._space.blocks import Blocks
 from jfddfd._space.layout import Layout
@@ -41,11 +40,8 @@ class Alone:
     def propose(self, solo: Solo, view: View) -> Samples:
         return self.search.propose(solo.search, _scene(solo, view))
 
-    def learn(
-        self, solo: Solo, view: View, samples: Samples, rows: Array, best: Sighting, varied: Array
-    ) -> tuple[Solo, Blocks, Array]:
-        scene = _scene(solo, view)._replace(best=best, varied=varied, constrained=rows.shape[1] > 1)
-        state, report = self.search.learn(solo.search, scene, samples, rows)
+    def learn(self, solo: Solo, view: View, samples: Samples, seen: Seen) -> tuple[Solo, Blocks, Array]:
+        state, report = self.search.learn(solo.search, seen.told(_scene(solo, view)), samples, seen.rows)
         return Solo(state, report.radius, report.metric), report.update, report.status
 
 

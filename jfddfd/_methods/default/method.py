@@ -9,8 +9,10 @@ from jfddfd._methods.default.annealing.search import Annealing
 from jfddfd._methods.default.descent.search import Descent
 from jfddfd._methods.default.enumeration import Enumeration
 from jfddfd._methods.default.evolution import Evolution
+from jfddfd._methods.default.gauss_newton.search import GaussNewton
 from jfddfd._methods.default.plan import Plan
 from jfddfd._methods.default.plateau import PlateauCheck
+from jfddfd._methods.default.pursuit import Pursuit
 from jfddfd._methods.default.scales import MOST_FULL_DIM
 from jfddfd._methods.default.screening import Screening
 from jfddfd._methods.default.search import Search
@@ -33,6 +35,8 @@ def adaptive_method(
     num_samples: int | None, metric: str, sampler: str, rank: int, attempts: bool | None, context: Context
 ) -> Plan | Alone:
     dim = context.layout.size
+    if context.num_residuals:
+        return _fitting_plan(sampler, context)
     full = dim <= MOST_FULL_DIM if metric == "auto" else metric == "full"
     stencil = Stencil(sampler, _pairs(num_samples, dim), mirrored=True, center=True, orthogonal=True, rank=rank)
     if not (context.attempts if attempts is None else attempts):
@@ -61,6 +65,21 @@ def searches(stencil: Stencil, full: bool, context: Context) -> dict[str, Search
         "plateau": PlateauCheck() if is_small and 2 * dim <= rows else None,
     }
     return {name: search for name, search in listed.items() if search is not None}
+
+
+def _fitting_plan(sampler: str, context: Context) -> Plan:
+    """For least squares. A step holds a central Jacobian in any dimension."""
+    dim, skips = context.layout.size, context.skips
+    stencil = Stencil(sampler, max(dim, _FEWEST_PAIRS), mirrored=True, center=True, orthogonal=True)
+    is_small = dim <= _MOST_EVOLVED_DIM
+    listed: dict[str, Search] = {
+        "gauss_newton": GaussNewton(dim, skips),
+        "pursuit": Pursuit(stencil.num_evals, freedom=context.num_residuals - dim),
+        "annealing": Annealing(stencil, full=True, patience=0 if is_small else _PATIENCE),
+    }
+    if is_small:
+        listed["evolution"] = Evolution(stencil.num_evals)
+    return Plan(listed, stencil, True, has_region=True, guessed=context.guessed, skips=skips, opening=context.opening)
 
 
 def _pairs(num_samples: int | None, dim: int) -> int:

@@ -16,9 +16,8 @@ from jfddfd._directions.samplers import Stencil
 from jfddfd._methods.default import branch, findings, metric
 from jfddfd._methods.default.findings import Change, Findings
 from jfddfd._methods.default.region import Region
-from jfddfd._methods.default.search import Report, Samples, Scene, Search, Wish
+from jfddfd._methods.default.search import Report, Samples, Scene, Search, Seen, Wish
 from jfddfd._methods.status import Status, first_true, has_converged
-from jfddfd._methods.values import Sighting
 from jfddfd._methods.view import View
 from jfddfd._space import blocks
 from jfddfd._space.blocks import Blocks
@@ -131,23 +130,20 @@ class Plan:
         each = {index: search.propose(race.searches[name], scene) for index, name, search in self._compiled()}
         return Turn(race, each)
 
-    def learn(
-        self, race: Race, view: View, samples: Turn, rows: Array, best: Sighting, varied: Array
-    ) -> tuple[Race, Blocks, Array]:
-        """The next state, the iterate's update, and the run's status. `best` includes this step."""
-        race = samples.race
-        scene = self._scene(race, view)._replace(
-            best=findings.comparable(best, race.radius.dtype),
-            varied=varied,
-            constrained=rows.shape[1] > 1,
-        )
+    def learn(self, old: Race, view: View, samples: Turn, seen: Seen) -> tuple[Race, Blocks, Array]:
+        """The next state, the iterate's update, and the run's status. It goes on from the state of `samples`."""
+        race, rows = samples.race, seen.rows
+        scene = seen._replace(best=findings.comparable(seen.best, race.radius.dtype)).told(self._scene(race, view))
         can_finish = any(search.is_local and search.serves(scene) for search in self.searches.values())
         scene = scene._replace(can_finish=can_finish)
         race, report = self._stepped(race, scene, samples, rows)
         change = findings.change(race.findings.record, scene.best, view, rows.dtype)
         converged = race.findings.converged & ~change.moved
-        stale = race.findings.stale + (samples.used.astype(race.steps.dtype) / len(rows) if self.skips else 1)
-        race = race._replace(findings=race.findings._replace(converged=converged, stale=stale))
+        share = samples.used.astype(race.steps.dtype) / len(rows) if self.skips else 1
+        race = race._replace(
+            costs=race.costs + jnp.where(self._is_turn(race.turn), share * report.cost, 0),
+            findings=race.findings._replace(converged=converged, stale=race.findings.stale + share),
+        )
         going_on = race, report.update, jnp.asarray(int(Status.RUNNING), jnp.int32)
         return branch.either(report.ended, lambda: self._next_turn(race, scene, report, change), going_on)
 
@@ -156,7 +152,7 @@ class Plan:
         return [(index, name, search) for index, name, search in listed if not (self.opening and search.is_rare)]
 
     def _scene(self, race: Race, view: View) -> Scene:
-        region = Region.of(race.origin, view, self.guessed) if self.has_region else None
+        region = Region.around(race.origin, view.sigma, view.space, self.guessed) if self.has_region else None
         return Scene(view=view, metric=race.metric, region=region, findings=race.findings, steps=race.steps)
 
     def _begun(self, race: Race, view: View) -> Race:
@@ -185,7 +181,6 @@ class Plan:
                 )
         new = race._replace(
             searches=states,
-            costs=race.costs + jnp.where(self._is_turn(race.turn), report.cost, 0),
             steps=race.steps + 1,
             radius=report.radius,
             metric=report.metric,
@@ -207,8 +202,7 @@ class Plan:
         scene = _at_start(scene, race.lead, is_local=self._has("is_local", turn))
         start = scene.view.x
         for index, (name, search) in enumerate(self.searches.items()):
-            if (own := search.start(race.searches[name], scene)) is not scene.view.x:
-                start = blocks.where(turn == index, own, start)
+            start = blocks.where(turn == index, search.start(race.searches[name], scene), start)
         new = race._replace(
             turn=turn,
             steps=jnp.zeros_like(race.steps),

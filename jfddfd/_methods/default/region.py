@@ -1,6 +1,6 @@
 """Where to look for other basins: in the box, or else around the start."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +8,7 @@ from jax import Array
 
 from jfddfd._directions import random
 from jfddfd._methods.default.scales import MISTAKE, SIGMA_PER_WIDTH
-from jfddfd._methods.view import View
+from jfddfd._space.space import Space
 
 # In units of `sigma`.
 _FAR = 3.0
@@ -34,14 +34,14 @@ class Region(NamedTuple):
     guessed: Array
 
     @classmethod
-    def of(cls, origin: Array, view: View, guessed: bool) -> "Region":
+    def around(cls, origin: Array, sigma: Any, space: Space, guessed: bool) -> "Region":
         def vector(value: Array | float) -> Array:
             return jnp.broadcast_to(jnp.asarray(value, origin.dtype), origin.shape)
 
         info = jnp.finfo(origin.dtype)
-        sigma = vector(view.sigma)
-        lower = vector(view.space.lower if view.space.is_bounded else -jnp.inf)
-        upper = vector(view.space.upper if view.space.is_bounded else jnp.inf)
+        sigma = vector(sigma)
+        lower = vector(space.lower if space.is_bounded else -jnp.inf)
+        upper = vector(space.upper if space.is_bounded else jnp.inf)
         walled = (upper - lower) * float(info.eps) ** 0.5 < sigma
         far = float(info.max) / 8
         return cls(origin, sigma, jnp.maximum(lower, -far), jnp.minimum(upper, far), walled, guessed & ~walled)

@@ -30,6 +30,7 @@ class Scene(NamedTuple):
         steps: The number of earlier steps in this turn.
         best: The run's best point, this step included.
         varied: Whether the objective has ever varied.
+        residuals: For least squares, a row of them for each sample, which is NaN if that was not evaluated.
         constrained: Whether there are constraints.
         can_finish: Whether a local search is there to finish what another leaves.
     """
@@ -41,15 +42,30 @@ class Scene(NamedTuple):
     steps: Any
     best: Any = None
     varied: Any = None
+    residuals: Any = None
     constrained: bool = False
     can_finish: bool = False
 
     @property
     def is_hard(self) -> Array:
-        """Whether local searches from a few starts are not enough."""
+        """Whether local searches from a few starts are not enough. Residuals tell that better than a count does."""
         found = self.findings
-        have_failed = jnp.where(found.is_confirmed, self.view.goal.insist, found.has_tried_enough)
+        has_tried_enough = found.has_tried_enough & (self.residuals is None)
+        have_failed = jnp.where(found.is_confirmed, self.view.goal.insist, has_tried_enough)
         return found.rugged | have_failed | (not self.can_finish)
+
+
+class Seen(NamedTuple):
+    """What a step has brought. `rows` are those of `Search.learn`, and the other fields those of `Scene`."""
+
+    rows: Array
+    best: Any
+    varied: Array
+    residuals: Any
+
+    def told(self, scene: Scene) -> Scene:
+        constrained = self.rows.shape[1] > 1
+        return scene._replace(best=self.best, varied=self.varied, residuals=self.residuals, constrained=constrained)
 
 
 class Samples(Protocol):
@@ -93,7 +109,7 @@ class Report(NamedTuple):
 
     Attributes:
         ended: Whether its turn is over.
-        cost: What the step costs it. An ordinary one costs 1, and whichever search has paid least goes next.
+        cost: What a whole step costs it. An ordinary one costs 1, and whichever search has paid least goes next.
         update: What to add to the iterate.
         radius: The length at which it now looks, in units of `sigma`.
         metric: The metric that it has learned.
@@ -103,7 +119,7 @@ class Report(NamedTuple):
         abandoned: Whether any gain that it made awaits a local search at once.
         rugged: Whether it has seen ripples, noise, kinks or a plateau.
         lead: A point from which a local search should start.
-        exhausted: Whether it has seen every point, which ends the run.
+        exhausted: Whether no point can be better than those that it has seen, which ends the run.
     """
 
     ended: Any

@@ -19,6 +19,8 @@ _FORWARD_SHARE = 1e-4
 _CENTRAL_SHARE = 0.1
 # No spacing is wider than this many `sigma`.
 _WIDEST = 0.1
+# A descent that is stuck takes the values to be this many times as noisy as it thought, up to the second number.
+_NOISIER, NOISIEST = 1e3, 4e-6
 
 
 class Differences(NamedTuple):
@@ -85,6 +87,10 @@ def spacing(x: Array, eps: Any, how: Differences, value_length: Array, step_leng
     central = jnp.maximum(balanced, jnp.sqrt(cube_root) * _CENTRAL_SHARE * step_length)
     least = 4 * eps * size + float(jnp.finfo(x.dtype).tiny) ** 0.5
     return jnp.maximum(jnp.minimum(jnp.where(how.central, central, forward), _WIDEST), least)
+
+
+def noisier(noise: Array) -> Array:
+    return jnp.maximum(jnp.minimum(_NOISIER * noise, NOISIEST), noise)
 
 
 def ends(x: Array, spacing: Array, region: Region, space: Space) -> Array:

@@ -25,8 +25,6 @@ from jfddfd._space.blocks import Blocks
 
 # A step may aim at this many times the gain of the last.
 _GROWTH = 4.0
-# When it is stuck, it takes the values to be this many times as noisy as it thought, up to the second number.
-_NOISIER, _NOISIEST = 1e3, 4e-6
 # Its progress is judged over d iterations, but at least this many: a span.
 _LEAST_SPAN = 5
 # A turn has at most the first number of iterations, plus the second for each dimension.
@@ -178,7 +176,6 @@ class Descent(Search):
         step = state.line.length * state.anchor.direction
         target = scene.region.clip(state.anchor.x + step * scene.region.sigma)
         report = report._replace(
-            cost=report.cost * (samples.used.astype(row.dtype) / self.rows if self.skips else 1),
             update=jnp.where(state.differences.known > 0, 0, target - scene.view.x),
             radius=jnp.max(jnp.maximum(jnp.abs(step), samples.spacing)),
             # The metric of a descent that was stuck has collapsed.
@@ -206,7 +203,7 @@ class Descent(Search):
         # A turn's first spacing is only a guess.
         is_sure = how.central & (state.iterations > 1) & ~is_blind
         has_converged = is_sure & (halt.at_bottom | (halt.stuck & halt.near_bottom))
-        gives_up = is_blind | (halt.stuck & (how.noise >= _NOISIEST) & ~has_converged)
+        gives_up = is_blind | (halt.stuck & (how.noise >= differences.NOISIEST) & ~has_converged)
 
         explores = ~found.from_best
         has_returned = termination.has_returned(anchor, scene)
@@ -238,10 +235,9 @@ class Descent(Search):
 def _careful(how: Differences, is_stuck: Array) -> Differences:
     """Central differences first. If those are stuck too, a kink and noise are suspected in turn."""
     has_failed = how.central & is_stuck
-    noisier = jnp.maximum(jnp.minimum(_NOISIER * how.noise, _NOISIEST), how.noise)
     return how._replace(
         central=jnp.asarray(True),
-        noise=jnp.where(has_failed, noisier, how.noise),
+        noise=jnp.where(has_failed, differences.noisier(how.noise), how.noise),
         sharp=how.sharp ^ has_failed,
     )
 

@@ -1,0 +1,1 @@
+"""Fitting models to data: `least_squares` and `curve_fit`."""

@@ -1,0 +1,79 @@
+"""Least squares: from residuals to a cost, with SciPy's robust losses."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jfddfd import _checks
+from jfddfd._objective import calling
+from jfddfd._space.leaves import is_number_list, with_arrays
+
+# Each is a function of a squared residual, and near 0 equal to it.
+_RHO: dict[str, Callable[[Array], Array]] = {
+    "linear": lambda z: z,
+    "soft_l1": lambda z: 2 * z / (1 + jnp.sqrt(1 + z)),
+    "huber": lambda z: jnp.where(z <= 1, z, 2 * jnp.sqrt(jnp.maximum(z, 1)) - 1),
+    "cauchy": jnp.log1p,
+    "arctan": jnp.arctan,
+}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Loss:
+    """The cost is half the sum of scale^2 rho((residual / scale)^2)."""
+
+    name: str = dataclasses.field(metadata={"static": True})
+    scale: Any
+
+    @classmethod
+    def checked(cls, name: Any, scale: Any) -> "Loss":
+        _checks.choice("loss", name, _RHO)
+        _checks.number("f_scale", scale, lambda value: (value > 0) & np.isfinite(value), "positive and finite")
+        return cls(name, scale if _checks.is_traced(scale) else float(scale))
+
+    def row(self, residuals: Array) -> Array:
+        """The cost, and then the residuals."""
+        return jnp.concatenate([self.cost(residuals)[None], residuals])
+
+    def cost(self, residuals: Array) -> Array:
+        if self.name == "linear":
+            return jnp.sum(residuals**2) / 2
+        scale = self._scale(residuals)
+        terms = jnp.where(jnp.isfinite(residuals), _RHO[self.name]((residuals / scale) ** 2), jnp.nan)
+        return scale**2 * jnp.sum(terms) / 2
+
+    def softened(self, residuals: Array) -> Array:
+        """Other residuals, whose plain squares give the same cost."""
+        if self.name == "linear":
+            return residuals
+        scale = self._scale(residuals)
+        return jnp.sign(residuals) * scale * jnp.sqrt(_RHO[self.name]((residuals / scale) ** 2))
+
+    def weights(self, residuals: Array) -> Array:
+        """Of the Jacobian's rows, so that J' J approximates the cost's Hessian. As in SciPy, none is quite 0."""
+        if self.name == "linear":
+            return jnp.ones_like(residuals)
+        curvature = jax.grad(jax.grad(lambda ratio: _RHO[self.name](ratio**2) / 2))
+        curvatures = jax.vmap(curvature)(residuals / self._scale(residuals))
+        return jnp.sqrt(jnp.maximum(curvatures, float(jnp.finfo(residuals.dtype).eps)))
+
+    def _scale(self, like: Array) -> Array:
+        return jnp.asarray(self.scale).astype(like.dtype)
+
+
+def as_residuals(returned: Any, xp: Any) -> Any:
+    """One real vector of at least float32, in NumPy or jax.numpy. A complex residual counts as two."""
+    leaves = jax.tree.leaves(with_arrays(returned), is_leaf=is_number_list)
+    leaves = [leaf if _checks.is_traced(leaf) else calling.as_numbers(leaf) for leaf in leaves]
+    if not any(leaf.size for leaf in leaves) or any(leaf.dtype.kind in "bOUSMm" for leaf in leaves):
+        raise TypeError(f"`fun` must return residuals: an array of numbers, or a pytree of them. Got {returned!r}.")
+    halves = [half for leaf in leaves for half in ((leaf.real, leaf.imag) if leaf.dtype.kind == "c" else (leaf,))]
+    parts = [xp.ravel(half) for half in halves]
+    dtype = np.float64 if xp is np or any(part.dtype.itemsize == 8 for part in parts) else np.float32
+    return xp.concatenate([part.astype(dtype) for part in parts])
