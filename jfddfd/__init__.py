@@ -7,6 +7,7 @@ from jfddfd import (
     problems,
 )
 from jfddfd._adapters.scipy import scipy_method
+from jfddfd._fit.curve_fit import curve_fit
 from jfddfd._fit.least_squares import least_squares
 from jfddfd._fit.result import Fit
 from jfddfd._methods.status import Status
@@ -33,6 +34,7 @@ __all__ = [
     "SweepResult",
     "adaptive_fd_dfd",
     "ask",
+    "curve_fit",
     "fd_dfd",
     "grad",
     "host_objective",

@@ -1,4 +1,4 @@
-"""Plots of runs and sweeps. They need matplotlib, draw on `ax` or on a new figure, and return the axes."""
+"""Plots of runs, sweeps and fits. They need matplotlib, draw on `ax` or a new figure, and return the axes."""
 
 import warnings
 from collections.abc import Callable
@@ -13,12 +13,15 @@ from jfddfd._run.result import Result
 from jfddfd._run.sweep import SweepResult
 from jfddfd._space.layout import Layout
 
-__all__ = ["convergence", "heatmap", "path"]
+__all__ = ["convergence", "fit", "heatmap", "path"]
 
 _CELL_LABELS = {"success_rate": "success rate", "cost": "evaluations for one success", "fun": "median best value"}
 # Up to this many cells a side, each can hold its number.
 _MOST_LABELLED_CELLS = 10
 _LANDSCAPE_POINTS = 200
+_CURVE_POINTS = 1000
+# A band reaches this many standard errors either way, which holds 95%. Its slopes are taken over the second number.
+_BAND, _SLOPE_STEP = 1.96, 0.1
 
 
 def _axes(ax: Any) -> Any:
@@ -123,3 +126,58 @@ def path(
     if "label" in line:
         ax.legend()
     return ax
+
+
+def fit(
+    f: Callable[..., Any], xdata: Any, ydata: Any, popt: Any, pcov: Any = None, *, sigma: Any = None, ax: Any = None
+) -> Any:
+    """The data, the fitted curve in its 95% confidence band, and below them the residuals.
+
+    Args:
+        f: The model, as for `curve_fit`.
+        xdata: One independent variable.
+        ydata: One dataset.
+        popt: The parameters.
+        pcov: Their covariance. Without one, or if it is not finite, there is no band.
+        sigma: The standard deviations of `ydata`, drawn as error bars.
+        ax: The axes to draw on. The residuals take a strip beneath, which is `ax.child_axes[-1]`.
+    """
+    x, y, popt = (np.asarray(each, np.float64) for each in (xdata, ydata, popt))
+    if x.ndim != 1 or x.shape != y.shape or popt.ndim != 1:
+        raise ValueError(
+            f"`xdata`, `ydata` and `popt` must be one variable and one dataset, got {x.shape}, {y.shape}, {popt.shape}."
+        )
+
+    def curve(at: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(np.asarray(f(at, *parameters), np.float64), at.shape)
+
+    ax, grid = _axes(ax), np.linspace(np.nanmin(x), np.nanmax(x), _CURVE_POINTS)
+    errors = np.sqrt(np.diagonal(sigma)) if np.ndim(sigma) == 2 else sigma
+    dots = {"fmt": ".", "color": "0.35", "markersize": 4, "elinewidth": 0.6}
+    ax.errorbar(x, y, errors, label="data", **dots)
+    middle = curve(grid, popt)
+    (drawn,) = ax.plot(grid, middle, label="fit", zorder=3)
+    if pcov is not None and np.all(np.isfinite(pcov)):
+        shifts = _SLOPE_STEP * _independent_errors(np.asarray(pcov, np.float64))
+        slopes = [(curve(grid, popt + shift) - curve(grid, popt - shift)) / (2 * _SLOPE_STEP) for shift in shifts]
+        reach = _BAND * np.linalg.norm(slopes, axis=0)
+        ax.fill_between(
+            grid, middle - reach, middle + reach, color=drawn.get_color(), alpha=0.3, lw=0, label="95% band"
+        )
+    ax.tick_params(labelbottom=False)
+    ax.set(ylabel="y")
+    ax.legend()
+
+    strip = ax.inset_axes([0, -0.35, 1, 0.3], sharex=ax)
+    strip.errorbar(x, y - curve(x, popt), errors, **dots)
+    strip.axhline(0, color=drawn.get_color())
+    strip.set(xlabel="x", ylabel="residual")
+    return ax
+
+
+def _independent_errors(covariance: np.ndarray) -> np.ndarray:
+    """Rows whose outer products add up to the covariance."""
+    stderr = np.sqrt(np.diagonal(covariance))
+    unit = np.where(stderr > 0, stderr, 1)
+    variances, directions = np.linalg.eigh(covariance / np.outer(unit, unit))
+    return np.sqrt(np.maximum(variances, 0))[:, None] * directions.T * stderr

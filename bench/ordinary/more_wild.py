@@ -1,15 +1,17 @@
 """Moré and Wild's 53 problems: the share that each solver has solved within k (d + 1) evaluations.
 
-    python -m bench.ordinary.more_wild [--plot docs/profiles.png]
+    python -m bench.ordinary.more_wild [--plot docs/profiles.png] [--residuals]
 
-Each solver gets the sum of squares, the start and a budget of 500 (d + 1). A problem is solved to t once a value has
-closed all but the share t of the gap from the start to the minimum. The descent was tuned on every other problem.
+Each solver gets the sum of squares or the residuals, the start and a budget of 500 (d + 1). A problem is solved to t
+once a value has closed all but the share t of the gap from the start to the minimum. The descents were tuned on every
+other problem.
 """
 
 import argparse
 import contextlib
 import warnings
 
+import dfols
 import numpy as np
 import optimagic
 import scipy.optimize
@@ -34,10 +36,16 @@ class Logged:
         with warnings.catch_warnings(action="ignore"):
             return np.sum(np.square(self.residuals(x)))
 
-    def __call__(self, x):
-        self.values.append(self.value(x))
+    def logged_residuals(self, x):
+        with warnings.catch_warnings(action="ignore"):
+            residuals = self.residuals(x)
+            self.values.append(np.sum(np.square(residuals)))
         if len(self.values) >= self.budget or self.values[-1] <= min(self.goals.values()):
             raise TimeoutError
+        return residuals
+
+    def __call__(self, x):
+        self.logged_residuals(x)
         return self.values[-1]
 
     def cost(self, tolerance):
@@ -71,12 +79,29 @@ SOLVERS = {
 }
 
 
-def costs(solver):
+def fit(logged):
+    jfddfd.least_squares(jfddfd.host_objective(logged.logged_residuals), logged.start, max_evals=logged.budget)
+
+
+def levenberg_marquardt(logged):
+    tolerances = dict.fromkeys(("xtol", "ftol", "gtol"), 1e-15)
+    scipy.optimize.least_squares(logged.logged_residuals, logged.start, method="lm", max_nfev=10**6, **tolerances)
+
+
+def dfo_ls(logged):
+    with warnings.catch_warnings(action="ignore"):
+        dfols.solve(logged.logged_residuals, logged.start, maxfun=logged.budget, rhoend=1e-12)
+
+
+FITTERS = {"jfddfd": fit, "Levenberg-Marquardt": levenberg_marquardt, "DFO-LS": dfo_ls}
+
+
+def costs(solve):
     """By tolerance, the cost of each problem."""
     runs = [Logged(problem) for problem in problems().values()]
     for logged in runs:
         with contextlib.suppress(TimeoutError):
-            SOLVERS[solver](logged)
+            solve(logged)
     return {tolerance: np.array([logged.cost(tolerance) for logged in runs]) for tolerance, _ in COLUMNS}
 
 
@@ -97,11 +122,13 @@ def plot(table, path):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--solvers", nargs="+", default=list(SOLVERS), choices=SOLVERS)
+    parser.add_argument("--solvers", nargs="+", choices=SOLVERS | FITTERS)
+    parser.add_argument("--residuals", action="store_true", help="compare the solvers that are given the residuals")
     parser.add_argument("--plot", help="a file for the data profiles")
     options = parser.parse_args()
-    print_setup("scipy", "optimagic")
-    table = {solver: costs(solver) for solver in options.solvers}
+    print_setup("scipy", "optimagic", "DFO-LS")
+    solvers = FITTERS if options.residuals else SOLVERS
+    table = {solver: costs(solvers[solver]) for solver in options.solvers or solvers}
     for title, part in (("all 53", slice(None)), ("the 26 not tuned on", slice(1, None, 2))):
         print_head(title, *(f"{tolerance:.0e} in {budget}" for tolerance, budget in COLUMNS))
         for solver, own in table.items():

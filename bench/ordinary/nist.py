@@ -2,8 +2,9 @@
 
     python -m bench.ordinary.nist FOLDER
 
-FOLDER holds the .dat files from https://www.itl.nist.gov/div898/strd/nls/nls_main.shtml. The objective is the sum of
-squares, and a case is solved at six digits of the certified sum. Levenberg-Marquardt alone sees the residuals.
+FOLDER holds the .dat files from https://www.itl.nist.gov/div898/strd/nls/nls_main.shtml. A case is solved at six
+digits of the certified sum. `least_squares` and Levenberg-Marquardt see the residuals, and the others their sum of
+squares.
 """
 
 import argparse
@@ -81,7 +82,8 @@ class Regression:
 
     def load(self, folder, name):
         lines = (folder / f"{name}.dat").read_text().splitlines()
-        self.starts = np.array([line.split()[2:4] for line in lines if re.match(r"\s*b\d =", line)], float).T
+        table = np.array([line.split()[2:6] for line in lines if re.match(r"\s*b\d =", line)], float).T
+        self.starts, self.deviations = table[:2], table[3]
         certified = next(float(line.split()[-1]) for line in lines if line.startswith("Residual Sum"))
         # Lanczos1's certified sum is 1e-25, below what its data's rounding allows.
         self.goal = certified * (1 + 1e-6) + 1e-20
@@ -93,6 +95,11 @@ class Regression:
         with np.errstate(all="ignore"):
             return self.model(b.T[..., None], self.x) - self.y
 
+    def matches(self, stderr):
+        """Some models have terms that can trade places, so the standard errors are compared in order of size."""
+        stderr = np.broadcast_to(stderr, self.deviations.shape)
+        return np.allclose(np.sort(stderr), np.sort(self.deviations), rtol=0.01, atol=0)
+
     def __call__(self, b):
         with np.errstate(all="ignore"):
             return np.sum(self.residuals(b) ** 2, axis=-1)
@@ -103,24 +110,43 @@ HOSTED = jfddfd.host_objective(PROBLEM, vectorized=True)
 
 
 def default(start, runs):
-    """The answer, whether it is called a success, and the evaluations, for each run."""
+    """The answer, whether it is called a success, the evaluations and the standard errors, for each run."""
     ends = jfddfd.minimize(HOSTED, start, max_evals=BUDGET, restarts=runs, key=FIRST_SEED).restarts
-    return zip(ends.x, ends.success, ends.nfev, strict=True)
+    return [(*each, np.nan) for each in zip(ends.x, ends.success, ends.nfev, strict=True)]
+
+
+def fit(start, runs):
+    residuals = jfddfd.host_objective(PROBLEM.residuals, vectorized=True)
+    fits = (jfddfd.least_squares(residuals, start, max_evals=BUDGET, key=FIRST_SEED + run) for run in range(runs))
+    return [(each.x, each.success, each.nfev, each.stderr) for each in fits]
 
 
 def nelder_mead(start, runs):
     options = {"adaptive": True, "maxfev": BUDGET, "xatol": 1e-13, "fatol": 1e-22}
     result = scipy.optimize.minimize(PROBLEM, start, method="Nelder-Mead", options=options)
-    return [(result.x, result.success, result.nfev)]
+    return [(result.x, result.success, result.nfev, np.nan)]
 
 
 def levenberg_marquardt(start, runs):
     tolerances = dict.fromkeys(("xtol", "ftol", "gtol"), 1e-15)
-    result = scipy.optimize.least_squares(PROBLEM.residuals, start, method="lm", max_nfev=BUDGET, **tolerances)
-    return [(result.x, result.success, result.nfev)]
+    calls = []
+
+    def residuals(b):
+        calls.append(b)
+        return PROBLEM.residuals(b)
+
+    result = scipy.optimize.least_squares(residuals, start, method="lm", max_nfev=BUDGET, **tolerances)
+    variance = 2 * result.cost / (len(result.fun) - len(start))
+    stderr = np.sqrt(variance) * np.linalg.norm(np.linalg.pinv(result.jac), axis=1)
+    return [(result.x, result.success, len(calls), stderr)]
 
 
-SOLVERS = {"jfddfd": default, "Nelder-Mead": nelder_mead, "Levenberg-Marquardt": levenberg_marquardt}
+SOLVERS = {
+    "minimize": default,
+    "least_squares": fit,
+    "Nelder-Mead": nelder_mead,
+    "Levenberg-Marquardt": levenberg_marquardt,
+}
 
 
 def main():
@@ -131,10 +157,10 @@ def main():
     options = parser.parse_args()
 
     def score(solver, start):
-        """The shares of the runs that solve the case and that wrongly claim to, and their mean evaluations."""
-        answers, successes, evaluations = map(np.array, zip(*SOLVERS[solver](start, options.runs), strict=True))
+        """The shares of the runs that solve the case, wrongly claim to and match its errors, and their evaluations."""
+        answers, successes, evaluations, errors = map(np.array, zip(*SOLVERS[solver](start, options.runs), strict=True))
         solved = PROBLEM(answers) <= PROBLEM.goal
-        return np.mean([solved, successes & ~solved, evaluations], axis=1)
+        return np.mean([solved, successes & ~solved, list(map(PROBLEM.matches, errors)), evaluations], axis=1)
 
     print_setup("scipy")
     print_head("share solved, where some run missed", *options.solvers)
@@ -145,9 +171,10 @@ def main():
             table.append(np.transpose([score(solver, start) for solver in options.solvers]))
             if table[-1][0].min() < 1:
                 print_row(f"{name}, start {number}", *(f"{share:.2f}" for share in table[-1][0]))
-    (solved, wrong, _), evaluations = np.sum(table, axis=0), np.median(table, axis=0)[2]
+    (solved, wrong, matched, _), evaluations = np.sum(table, axis=0), np.median(table, axis=0)[3]
     print_row(f"solved, of {len(table)}", *(f"{count:.1f}" for count in solved))
     print_row("missed, yet reported as a success", *(f"{count:.1f}" for count in wrong))
+    print_row("standard deviations within 1%", *(f"{count:.1f}" for count in matched))
     print_row("median evaluations until it stopped", *(f"{count:,.0f}" for count in evaluations))
 
 

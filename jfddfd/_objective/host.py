@@ -97,6 +97,12 @@ class HostObjective:
             results = mapper(functools.partial(_apply, self.__wrapped__, args, kwargs, others), list(map(task, parts)))
             yield zip(results, parts, strict=True)
 
+    def around(self, fun: Callable[..., Any]) -> "HostObjective":
+        """Another function of single points, for the same workers."""
+        if self._vectorized:
+            raise ValueError("A model cannot be `vectorized`, since it takes its parameters one by one.")
+        return HostObjective(fun, vectorized=False, workers=self._workers)
+
     def can_send(self, others: list[Call]) -> bool:
         """Whether its workers can call these too. Processes cannot get a lambda."""
         if isinstance(self._workers, int):

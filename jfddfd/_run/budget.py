@@ -56,9 +56,8 @@ class Budget(NamedTuple):
             last_step = np.where(is_used, last_step, 0)
         # Broadcasting takes no memory, and a number of restarts that cannot fit is refused only later.
         limit = Limit(*(xp.broadcast_to(each.astype(np.int32), program.restarts) for each in (last_step, last_eval)))
-        return cls(
-            limit, spent, first=max_evals >= first, last=left > 0, aux=request.has_aux and left >= 0, rungs=rungs
-        )
+        aux = request.has_aux and left >= 0
+        return cls(limit, spent, first=max_evals >= first, last=left > 0, aux=aux, rungs=rungs)
 
 
 def _for_jacobian(request: Request, dim: int, max_evals: int) -> tuple[int, int]:

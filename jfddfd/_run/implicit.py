@@ -18,7 +18,7 @@ from jfddfd._run import errors
 from jfddfd._run.errors import Errors
 from jfddfd._run.program import Inputs
 from jfddfd._run.site import Site
-from jfddfd._space.leaves import split
+from jfddfd._space.leaves import is_inexact, split
 
 # A point counts as a minimum, or as lying on a bound, to within this many `sigma`.
 _NEAR = 0.01
@@ -68,19 +68,30 @@ def with_tangent(value: Any, arguments: Any, tangent: Callable[[Any, Any, Along]
 def minima(conditions: Conditions, inputs: Inputs, sites: Site, starts: Array, values: Array) -> tuple[Array, Array]:
     """The sites' points and their values, with derivatives. All have a leading axis."""
 
-    def one(site: Site, start: Array, value: Array) -> tuple[Array, Array]:
-        return with_tangent((site.x, value), (inputs, site, start), functools.partial(_tangent, conditions))
+    def tangents(found: tuple[Array, Array], arguments: Any, along: Along) -> tuple[Array, Array]:
+        if conditions.obstacle is not None:
+            raise NotImplementedError(
+                f"The answer has no derivative here, because of {conditions.obstacle}. "
+                "If you need none, pass what varies through jax.lax.stop_gradient."
+            )
+        one = functools.partial(_tangent, conditions.is_masked, arguments, along)
+        shifts, changes, is_minimum = jax.vmap(one)(*found, jnp.arange(len(values), dtype=jnp.int32))
+        if not _checks.is_traced(is_minimum) and not np.all(is_minimum):
+            _checks.warn(
+                "The point found is no smooth minimum, so its derivative is NaN. The run has not converged, "
+                "or the objective has a kink or is flat there."
+            )
+        return shifts, changes
 
-    return jax.vmap(one)(sites, starts, values)
+    return with_tangent((sites.x, values), (inputs, sites, starts), tangents)
 
 
-def _tangent(conditions: Conditions, found: tuple[Array, Array], arguments: Any, along: Along) -> tuple[Array, Array]:
-    if conditions.obstacle is not None:
-        raise NotImplementedError(
-            f"The answer has no derivative here, because of {conditions.obstacle}. "
-            "If you need none, pass what varies through jax.lax.stop_gradient."
-        )
-    (x, value), (inputs, site, _) = found, arguments
+def _tangent(
+    is_masked: np.ndarray, arguments: Any, along: Along, x: Array, value: Array, index: Array
+) -> tuple[Array, Array, Array]:
+    """At one site: those of the point and of the value, and whether it is an isolated minimum."""
+    inputs, sites, _ = arguments
+    site = jax.tree.map(lambda rows: jnp.asarray(rows)[index], sites)
     region = site.region(inputs)
 
     def objective(x: Array, inputs: Inputs) -> Array:
@@ -93,21 +104,31 @@ def _tangent(conditions: Conditions, found: tuple[Array, Array], arguments: Any,
     is_low = (x <= region.lower) | ((gradient > 0) & (x - region.lower <= reach))
     is_high = (x >= region.upper) | ((gradient < 0) & (region.upper - x <= reach))
     is_whole = inputs.space.is_whole
-    is_free = ~(is_low | is_high | is_whole | conditions.is_masked)
+    is_free = ~(is_low | is_high | is_whole | is_masked)
 
     def placed(arguments: Any) -> Array:
         """The point, of which only the coordinates that are held can vary."""
-        inputs, _, start = arguments
+        inputs, _, starts = arguments
         walls = site.region(inputs)
-        held = jnp.where(conditions.is_masked, start, jnp.where(is_low, walls.lower, walls.upper))
+        held = jnp.where(is_masked, starts[index], jnp.where(is_low, walls.lower, walls.upper))
         return jnp.where(is_free | is_whole, x, held)
 
     solve = _newton(hessian, is_free)
     is_minimum = _is_minimum(solve(gradient, float(jnp.finfo(x.dtype).eps)), x, region.sigma)
     shift = along(placed) - solve(along(lambda arguments: gradient_at(placed(arguments), arguments[0])), 0.0)
     change = along(lambda arguments: objective(placed(arguments), arguments[0]))
-    doubt = jnp.where(is_minimum, 1, jnp.nan)
-    return doubt.astype(x.dtype) * shift, doubt.astype(value.dtype) * change
+    is_isolated = is_minimum & jnp.all(jnp.isfinite(solve(jnp.ones_like(x), 0.0)))
+
+    # Reverse mode sees a NaN only as a factor of the tangents, on which a derivative of 0 does not depend.
+    everything = along(lambda arguments: _total(arguments[0].of(site.problem).objective, x.dtype))
+    shift += jnp.where(is_isolated, 0, jnp.nan).astype(x.dtype) * everything
+    change += (jnp.where(is_minimum, 0, jnp.nan).astype(x.dtype) * everything).astype(value.dtype)
+    return shift, change, is_isolated
+
+
+def _total(tree: Any, dtype: Any) -> Array:
+    floats = [leaf for leaf in jax.tree.leaves(tree) if _checks.is_traced(leaf) and is_inexact(leaf)]
+    return sum((jnp.sum(leaf).real.astype(dtype) for leaf in floats), jnp.zeros((), dtype))
 
 
 def _newton(hessian: Array, is_free: Array) -> Callable[[Array, float], Array]:

@@ -282,10 +282,11 @@ def _booked(old: Findings, report: Report, change: Change, scene: Scene, was_loc
 
 
 def _at_start(scene: Scene, lead: Any, is_local: Array) -> Scene:
-    """With the iterate at the next turn's start. On a hard problem the best point and the leads take turns."""
+    """With the iterate at the next turn's start. Where descents are slow, the best point and the leads take turns."""
     found, start = scene.findings, scene.best.x
     if lead is not None:
-        may_wait = found.from_best & scene.is_hard & ~found.abandoned
+        is_slow = scene.is_hard | (found.interrupted & (scene.residuals is not None))
+        may_wait = found.from_best & is_slow & ~found.abandoned
         explores = is_local & found.has_lead & (~found.unfinished | may_wait)
         start = jnp.where(explores, lead, start)
         found = found._replace(

@@ -22,13 +22,13 @@ from jfddfd._methods.values import tolerance
 from jfddfd._space import blocks
 from jfddfd._space.blocks import Blocks
 
-# The steps of a turn that pursues, and of one that scatters.
-_PURSUING_STEPS, _SCATTERING_STEPS = 16, 4
+# The steps of a turn that pursues. One that scatters takes one.
+_STEPS = 12
 # The best of a few thousand correlations with noise stays below this many standard errors.
 _SIGNIFICANT = 4.5
-# A fit that leaves only noise is accepted after this many steps without a better basin. After the second number of
-# times as many, a problem is hard.
-_PATIENCE, _HARD = 120, 8
+# A fit that leaves only noise is accepted after this many steps without a better basin, and the second number for
+# each dimension. After the third number of times as many, a problem is hard.
+_PATIENCE, _PATIENCE_PER_DIM, _HARD = 80, 12, 8
 
 
 class Pursuing(NamedTuple):
@@ -69,7 +69,7 @@ class Pursuit(Search):
         found = scene.findings
         # Student's t, for one more term in a regression.
         is_noise = (self.freedom - 1) * state.cosine**2 < _SIGNIFICANT**2 * (1 - state.cosine**2)
-        is_explained = is_noise & (self.freedom > 1) & (found.stale >= _PATIENCE)
+        is_explained = is_noise & (self.freedom > 1) & (found.stale >= _patience(scene))
         is_done = found.converged & (found.is_confirmed | is_explained)
         return wished((found.has_lead, Wish.NONE), (is_done | scene.is_hard, Wish.WILLING), (True, Wish.NEEDED))
 
@@ -105,12 +105,16 @@ class Pursuit(Search):
         state = blocks.where(found.score > state.score, found, state)
         state = state._replace(cosine=jnp.where(can_pursue, jnp.maximum(state.cosine, state.score), state.cosine))
         report = Report(
-            ended=scene.steps + 1 >= jnp.where(state.pursues, _PURSUING_STEPS, _SCATTERING_STEPS),
+            ended=~state.pursues | (scene.steps + 1 >= _STEPS),
             lead=state.lead,
             abandoned=True,
-            rugged=scene.findings.stale >= _HARD * _PATIENCE,
+            rugged=scene.findings.stale >= _HARD * _patience(scene),
         )
         return state, report
+
+
+def _patience(scene: Scene) -> int:
+    return _PATIENCE + _PATIENCE_PER_DIM * len(scene.view.x)
 
 
 def _cosines(residuals: Array) -> Array:

@@ -22,8 +22,8 @@ from jfddfd._methods.values import tolerance
 from jfddfd._space import blocks
 from jfddfd._space.blocks import Blocks
 
-# The damping of a first step from the best point, and from a lead, which should stay in its basin.
-_FIRST_DAMPING, _LEAD_DAMPING = 1e-5, 1e-2
+# The damping of a first step.
+_FIRST_DAMPING = 1e-5
 # Nielsen's rule: a good step lowers it by up to the first factor, and failures raise it by the second, then by twice
 # that, and so on.
 _FALL, _RISE = 0.02, 4.0
@@ -31,8 +31,11 @@ _FALL, _RISE = 0.02, 4.0
 _ROUNDINGS = 32
 # A turn has at most the first number of iterations, plus the second for each dimension.
 _ITERATIONS, _ITERATIONS_PER_DIM = 100, 10
+# One from the best point lets the leads have a turn once an iteration gains less than this share, and it has taken
+# the second number of them, or the third share of the run's steps.
+_SLOW, _LEAST_ITERATIONS, _TURNS_SHARE = 1e-3, 10, 0.25
 # One from a lead gives up if it would not catch up with the best point in this many iterations.
-_CATCH_UP = 50.0
+_CATCH_UP = 10.0
 # It has returned when its cost, and what it promises, are within this share of the best.
 _SAME = 1e-5
 
@@ -99,7 +102,7 @@ class GaussNewton(Search):
     def wish(self, state: Fitting, scene: Scene) -> Array:
         found = scene.findings
         return wished(
-            (found.unfinished & (found.abandoned | ~scene.is_hard), Wish.URGENT),
+            (found.unfinished & (found.abandoned | ~found.interrupted), Wish.URGENT),
             (found.unfinished | (found.has_lead & ~scene.is_hard), Wish.NEEDED),
             (found.has_lead, Wish.WILLING),
         )
@@ -108,7 +111,7 @@ class GaussNewton(Search):
         """Damping can hide a long valley, so where another descent has converged this one checks without any."""
         found, x = scene.findings, scene.view.x
         is_check = found.from_best & found.unfinished & ~found.interrupted
-        damping = jnp.where(is_check, self._least_damping(x), jnp.where(found.from_best, _FIRST_DAMPING, _LEAD_DAMPING))
+        damping = jnp.where(is_check, self._least_damping(x), _FIRST_DAMPING)
         spacing = Spacing.first(x, central=is_check | (not self.skips))
         return self.init(x)._replace(spacing=spacing, damping=Damping.of(damping.astype(x.dtype))), scene.metric
 
@@ -185,8 +188,12 @@ class GaussNewton(Search):
 
         has_returned, is_behind = _standing(state, scene)
         is_cut = state.iterations >= _ITERATIONS + _ITERATIONS_PER_DIM * self.dim
+        steps = scene.view.stream.step.astype(model.value.dtype)
+        is_long = state.iterations >= jnp.maximum(_TURNS_SHARE * steps, _LEAST_ITERATIONS)
+        is_slow = is_long & (state.gain < _SLOW * model.value)
+        gives_way = is_cut | is_slow | (explores & (has_returned | is_behind))
         return Report(
-            ended=has_converged | gives_up | (is_new & (is_cut | (explores & (has_returned | is_behind)))),
+            ended=has_converged | gives_up | (is_new & gives_way),
             status=first_true((has_converged, Status.CONVERGED), otherwise=Status.RUNNING),
             explored=explores,
             returned=has_returned,
