@@ -18,9 +18,9 @@ _SILENT = contextvars.ContextVar("silent", default=False)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """A warning at the first line outside this package."""
+    """A warning at the first line outside this package and JAX."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("jfddfd."):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(("jfddfd.", "jax.", "contextlib")):
         frame, level = frame.f_back, level + 1
     if not _SILENT.get():
         warnings.warn(message, category, stacklevel=level)

@@ -15,7 +15,7 @@ from jax import Array
 from jfddfd._directions import basis, random
 from jfddfd._directions.chunks import Chunks
 from jfddfd._directions.halton import halton
-from jfddfd._directions.low_rank.factors import Factors, all_formed, is_factors, numbers_unpacked, suits
+from jfddfd._directions.low_rank.draws import Factors, all_formed, is_factors, numbers_unpacked, suits
 from jfddfd._directions.random import Stream, Use
 from jfddfd._space import blocks
 from jfddfd._space.blocks import Blocks

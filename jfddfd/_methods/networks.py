@@ -3,7 +3,7 @@
 from typing import Any
 
 from jfddfd import _checks
-from jfddfd._directions.low_rank.factors import suits
+from jfddfd._directions.low_rank.draws import suits
 from jfddfd._space.layout import MOST_JOINED, Layout
 
 # Up to the first dimension a full metric can be learned, and serves fits and funnels far better. It does not suit

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfddfd._directions.low_rank.factors import all_formed, is_factors
+from jfddfd._directions.low_rank.draws import all_formed, is_factors
 from jfddfd._directions.low_rank.interpreter import call_shifted
-from jfddfd._directions.low_rank.shifted import report
+from jfddfd._directions.low_rank.shifted import Moved
 from jfddfd._methods.cloud import Cloud
 from jfddfd._objective.tracing import trace
 from jfddfd._space import blocks
@@ -36,7 +36,7 @@ def evaluate(cloud: Cloud, params: Any, objective: Callable[[Any, Array], Array]
 
 def _points(cloud: Cloud, indices: Any) -> Blocks:
     """Like `cloud.points`, but a block whose offset is low-rank is the `Factors` of that offset."""
-    if cloud.folds is not None:
+    if cloud.folds is not None or not cloud.stencil.is_low_rank(cloud.view.space.layout):
         return cloud.points(indices)
 
     def block(sign: Array, row: Any, at: Array, scale: Array) -> Any:
@@ -52,7 +52,7 @@ def _points(cloud: Cloud, indices: Any) -> Blocks:
 
 
 def _tree(cloud: Cloud, params: Any, point: Blocks) -> Any:
-    """The parameters at one of those points, with a `Shifted` leaf for each `Factors`."""
+    """The parameters at one of those points, with a `Shifted` leaf for each `Factors`, and the others `Moved`."""
     layout = cloud.view.space.layout
     by_slot = dict(zip((group[0] for group in layout.groups), jax.tree.leaves(point, is_factors), strict=True))
     dense = jax.tree.map(lambda block, x: x if is_factors(block) else block, point, cloud.view.x, is_leaf=is_factors)
@@ -60,8 +60,9 @@ def _tree(cloud: Cloud, params: Any, point: Blocks) -> Any:
     leaves = []
     for slot, own, moved in zip(layout.slots, layout.select(params), formed, strict=True):
         if is_factors(by_slot.get(slot)):
-            moved = by_slot[slot].added_to(jnp.asarray(own))
-        elif cloud.stencil.factors(slot):
-            report("params" + slot.path.removeprefix("x"), slot.shape, "sigma" if cloud.folds is None else "bounds")
-        leaves.append(moved)
+            leaves.append(by_slot[slot].added_to(jnp.asarray(own)))
+        elif cloud.stencil.factors(slot) and cloud.stencil.is_low_rank(layout):
+            leaves.append(Moved(moved, formed_by="sigma" if cloud.folds is None else "bounds"))
+        else:
+            leaves.append(Moved(moved))
     return layout.place(leaves, params)

@@ -40,12 +40,16 @@ class Setup(NamedTuple):
 
     @property
     def is_low_rank(self) -> bool:
-        """Whether the samples reach the objective as factors."""
-        return isinstance(self.method, Method) and self.method.stencil.is_low_rank(self.space.layout)
+        """Whether the samples reach the objective through the low-rank interpreter."""
+        return isinstance(self.method, Method) and self.method.stencil.sampler == "low_rank"
 
     def fitting(self, numbers: int) -> "Setup":
         """With chunks that fit in memory, given a dense sample's `numbers`. Low-rank samples are measured later."""
-        return self if self.is_low_rank else self._replace(chunks=self.chunks.fitting(self.num_evals, numbers))
+        if self.is_low_rank:
+            if self.method.stencil.is_low_rank(self.space.layout):
+                return self
+            numbers = self.space.layout.size
+        return self._replace(chunks=self.chunks.fitting(self.num_evals, numbers))
 
     def sigma_at(self, count: Any) -> Any:
         return with_arrays(self.sigma(count) if _checks.is_function(self.sigma) else self.sigma)

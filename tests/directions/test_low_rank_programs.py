@@ -1,6 +1,7 @@
 """Random programs give the answers of formed matrices.
 
-A program rearranges a weight a few times, uses it, and does so inside a few calls, loops and branches.
+A program builds a weight, rearranges and scales it a few times, uses it, and does so
+inside a few calls, loops and branches.
 """
 
 import functools
@@ -16,6 +17,8 @@ from shifting import compare, normal
 
 # More find more: JFDDFD_PROGRAMS=1000 pytest tests/directions/test_low_rank_programs.py
 PROGRAMS = int(os.environ.get("JFDDFD_PROGRAMS", "8"))
+# Branches part here. Some programs are 0 but for rounding.
+EDGE = 0.1
 
 
 def pick(rng, options):
@@ -28,6 +31,30 @@ def reshape(rng, w):
         lengths.append(pick(rng, [length for length in range(1, rest + 1) if rest % length == 0]))
         rest //= lengths[-1]
     return w.reshape(*lengths, rest)
+
+
+def thin(rng, w):
+    """An array that differs from sample to sample, and is constant along some of the weight's axes."""
+    return jnp.tanh(w[tuple(pick(rng, [slice(1), slice(1), slice(None)]) for _ in w.shape)])
+
+
+def line(rng, w, axis):
+    return jnp.moveaxis(w, axis, -1)[tuple(int(rng.integers(each)) for each in np.delete(w.shape, axis))]
+
+
+def adapted(rng, params):
+    """A weight, as an adapter might make it of a frozen one."""
+    w, a, b, scale = (params[name] for name in "wabs")
+    frozen = normal(rng, *w.shape)
+    forms = [
+        lambda: w,
+        lambda: frozen + w,
+        lambda: frozen + a @ b / 2,
+        lambda: rng.integers(-9, 9, w.shape, np.int8) * scale / 9,
+        lambda: (frozen + jnp.einsum("...r,r,rj->...j", a, scale[:1].repeat(len(b)), normal(rng, *b.shape))) * scale,
+        lambda: frozen * scale - a @ b + w,
+    ]
+    return pick(rng, forms)()
 
 
 def rearrange(rng, w):
@@ -51,6 +78,17 @@ def rearrange(rng, w):
         lambda: jnp.stack([w, -w], axis),
         lambda: jnp.broadcast_to(w, (2, *w.shape)),
         lambda: w * normal(rng, *(pick(rng, [1, 1, each]) for each in w.shape)) / 2,
+        lambda: w * thin(rng, w),
+        lambda: w / (2 + thin(rng, w) ** 2),
+        lambda: w + thin(rng, w) * thin(rng, w),
+        lambda: normal(rng, *w.shape) - w,
+        lambda: w + normal(rng, *w.shape) * thin(rng, w),
+        lambda: w + w * thin(rng, w),
+        lambda: w / jnp.sqrt(1 + jnp.sum(w**2, axis, keepdims=True)),
+        lambda: w - w.mean(axis, keepdims=True),
+        lambda: w.sum(axis),
+        lambda: jnp.einsum(w, range(w.ndim), line(rng, w, axis), [axis], range(w.ndim)),
+        lambda: jnp.tensordot(w, normal(rng, length, 3 * length), (axis, 0)) / length,
         lambda: w.astype(jnp.float32).copy(),
         lambda: jnp.sin(w),
     ]
@@ -91,7 +129,7 @@ def convolve(rng, w):
 def program(seed, depth, w):
     """A number that depends on every entry of what the program computes."""
     rng = np.random.default_rng(seed)
-    for _ in range(rng.integers(3)):
+    for _ in range(rng.integers(4)):
         w = rearrange(rng, w) if 0 < w.ndim < 5 else w
     if depth == 0 or w.ndim == 0:
         result = pick(rng, [contract, contract_joined, convolve, convolve, lambda _, w: jnp.sum(w**2) / w.size])(rng, w)
@@ -110,8 +148,10 @@ def program(seed, depth, w):
         lambda: jax.vmap(inner, int(rng.integers(w.ndim)))(w).mean(),
         lambda: lax.scan(lambda c, layer: (c / 2 + inner(layer), None), 0.0, w, reverse=bool(rng.integers(2)))[0],
         lambda: lax.scan(lambda c, _: (c + 1, c * inner(w)), 1.0, length=2)[1].sum(),
-        lambda: lax.while_loop(lambda c: c[0] < 1 + (other(w) > 0), lambda c: (c[0] + 1, c[1] + inner(w)), (0, 0.0))[1],
-        lambda: lax.cond(inner(w) > 0, inner, other, w),
+        lambda: lax.while_loop(lambda c: c[0] < 1 + (other(w) > EDGE), lambda c: (c[0] + 1, c[1] + inner(w)), (0, 0.0))[
+            1
+        ],
+        lambda: lax.cond(inner(w) > EDGE, inner, other, w),
         lambda: jax.vmap(repeated)(jnp.array([1, 2])).mean(),
         lambda: jax.vmap(lambda sign: lax.cond(sign > 0, inner, other, w))(jnp.array([1, -1])).mean(),
         lambda: jax.vmap(lambda index: inner(w[index]))(jnp.array([0, -1])).mean(),
@@ -125,4 +165,10 @@ def test_a_random_program(seed):
     rng = np.random.default_rng(seed)
     shape = [pick(rng, [1, 2, 3, 4, 6, 6]) for _ in range(rng.integers(2, 5))]
     programs = [functools.partial(program, each, depth) for depth, each in enumerate(rng.integers(2**31, size=3))]
-    compare(lambda w: [each(w) for each in programs], normal(rng, *shape), rank=1 + seed % 2, seed=seed)
+    inner = pick(rng, [1, 2])
+    shapes = {"w": shape, "a": (*shape[:-1], inner), "b": (inner, shape[-1]), "s": shape[-1:]}
+
+    def fun(params):
+        return [each(adapted(np.random.default_rng([seed, index]), params)) for index, each in enumerate(programs)]
+
+    compare(fun, {name: normal(rng, *each) for name, each in shapes.items()}, rank=1 + seed % 2, seed=seed)

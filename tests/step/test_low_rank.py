@@ -80,6 +80,7 @@ def test_restarts_of_a_chain_learn_and_report_their_own_value():
     np.testing.assert_allclose(result.fun, loss(result.x), rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:A large matrix is formed")
 @pytest.mark.parametrize(("use", "chunked"), [(jnp.transpose, False), (jnp.sin, True)])
 def test_only_formed_matrices_count_toward_the_automatic_batch_size(use, chunked, monkeypatch):
     monkeypatch.setattr(chunks, "most_numbers", lambda: 20_000)

@@ -12,13 +12,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from jfddfd._directions.low_rank.shifted import Factored, fall_back, varies
+from jfddfd._directions.low_rank import report
+from jfddfd._directions.low_rank.factor import varies
+from jfddfd._directions.low_rank.values import Parameter, Weight, array_of, derived
 
 Run = Callable[[Any, Any], list[Any]]
 
 
 def _plain(values: Any, reason: str) -> list[Any]:
-    return [fall_back(value, reason) for value in values]
+    return [report.plain(value, reason) for value in values]
 
 
 def _call(run: Run, eqn: JaxprEqn, *operands: Any) -> list[Any]:
@@ -28,17 +30,24 @@ def _call(run: Run, eqn: JaxprEqn, *operands: Any) -> list[Any]:
 
 def _layers(value: Any) -> tuple[Any, Callable[[Any], Any]]:
     """What a scan should slice of a stack of layers, and how to make one layer of those slices."""
-    if not isinstance(value, Factored):
-        return fall_back(value, "scan"), lambda layer: layer
-    factors = value.left, value.right
+    if isinstance(value, Parameter):
+        return value.array, value.holding
+    if not isinstance(value, Weight):
+        return report.plain(value, "scan"), lambda layer: layer
+
+    def stack(factor: Array) -> Array | None:
+        return factor.swapaxes(0, 1) if varies(factor, 0) else None
+
+    def own(whole: Array, part: Array | None) -> Array:
+        return whole[:, 0] if part is None else part
 
     def layer(slices: Any) -> Any:
-        base, parts = slices
-        left, right = (whole[:, 0] if part is None else part for whole, part in zip(factors, parts, strict=True))
-        weight = Factored(base, left, right, value.name)
-        return weight if weight.is_thin else weight.formed()
+        shared, outers = jax.tree.map(own, (value.shared, value.outers), slices)
+        weight = value.changed(shared=shared, outers=outers, shape=value.shape[1:])
+        return weight if weight.is_thin else derived(weight.formed(), weight.names)
 
-    return (value.base, [factor.swapaxes(0, 1) if varies(factor, 0) else None for factor in factors]), layer
+    stacks = value.map(lambda matrix: matrix, stack, value.shape)
+    return (stacks.shared, stacks.outers), layer
 
 
 def _scan(run: Run, eqn: JaxprEqn, *operands: Any) -> list[Any] | None:
@@ -66,13 +75,13 @@ def _while(run: Run, eqn: JaxprEqn, *operands: Any) -> list[Any] | None:
         return None
     middle, end = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
     return lax.while_loop(
-        lambda carry: run(params["cond_jaxpr"], [*operands[:middle], *carry])[0],
+        lambda carry: array_of(run(params["cond_jaxpr"], [*operands[:middle], *carry])[0]),
         lambda carry: _plain(run(params["body_jaxpr"], [*operands[middle:end], *carry]), "while's carry"),
         _plain(operands[end:], "while's carry"),
     )
 
 
-def _cond(run: Run, eqn: JaxprEqn, index: Array, *operands: Any) -> list[Any] | None:
+def _cond(run: Run, eqn: JaxprEqn, index: Any, *operands: Any) -> list[Any] | None:
     """Each branch is a loop of one turn or none.
 
     Where samples take different branches, vmap copies all operands of a `cond` for each sample, the weights
@@ -87,7 +96,7 @@ def _cond(run: Run, eqn: JaxprEqn, index: Array, *operands: Any) -> list[Any] | 
     def turn(branch: Any, _: Any) -> tuple[Any, list[Any]]:
         return False, take(branch)
 
-    branches = eqn.params["branches"]
+    branches, index = eqn.params["branches"], array_of(index)
     if eqn.effects or jax.sharding.get_abstract_mesh().manual_axes:  # Either would change the type of the loop.
         return lax.switch(index, [functools.partial(take, branch) for branch in branches])
     results = [jnp.zeros_like(cast(Array, var.aval)) for var in eqn.outvars]

@@ -1,9 +1,5 @@
-"""Operations that rearrange, select or scale a weight: done to its base, and in kind to each factor.
+"""Operations that rearrange or select a weight's entries: done to each shared matrix, and in kind to each factor."""
 
-A rule takes the equation and its operands. It returns the result or results, or None if it does not apply.
-"""
-
-import dataclasses
 import functools
 import itertools
 import math
@@ -16,27 +12,22 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from jfddfd._directions.low_rank.shifted import Factored, factor_dtype, spread, varies
-
-# A cast to anything coarser is a quantization, which the model means to apply to the shifted weight.
-_FLOATS = (jnp.bfloat16, jnp.float16, jnp.float32, jnp.float64)
-
-
-def bind(eqn: JaxprEqn, *operands: Any, **changes: Any) -> Any:
-    """The equation's operation on other operands."""
-    with eqn.ctx.manager:
-        return eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params({**eqn.params, **changes}))
+from jfddfd._directions.low_rank import report
+from jfddfd._directions.low_rank.arithmetic import as_factor
+from jfddfd._directions.low_rank.equation import bind, result_type
+from jfddfd._directions.low_rank.factor import spread, varies
+from jfddfd._directions.low_rank.values import FLOATS, Outer, Parameter, Scaled, Weight, array_of, size
 
 
-def _base(value: Any) -> Any:
-    return value.base if isinstance(value, Factored) else value
-
-
-def _view(on_term: Callable[..., Array]) -> Callable[..., Factored]:
+def _view(on_term: Callable[..., Array]) -> Callable[..., Weight | None]:
     """The rule that applies `on_term(eqn, term, *other operands)` to each rank-one term of each factor."""
 
-    def rule(eqn: JaxprEqn, weight: Factored, *others: Any) -> Factored:
-        return weight.map(bind(eqn, weight.base, *others), jax.vmap(lambda term: on_term(eqn, term, *others)))
+    def rule(eqn: JaxprEqn, weight: Any, *others: Any) -> Weight | None:
+        if not isinstance(weight, Weight):
+            return None
+        arrays = list(map(array_of, others))
+        on_factor = jax.vmap(lambda term: on_term(eqn, term, *arrays))
+        return weight.map(lambda matrix: bind(eqn, matrix, *arrays), on_factor, result_type(eqn).shape)
 
     return rule
 
@@ -56,9 +47,20 @@ def _dynamic_slice(eqn: JaxprEqn, term: Array, *starts: Array) -> Array:
     return bind(eqn, term, *starts, slice_sizes=_window(eqn.params["slice_sizes"], term))
 
 
-def _broadcast(eqn: JaxprEqn, term: Array) -> Array:
+def _with_new_axes(eqn: JaxprEqn, term: Array) -> Array:
     lengths = dict(zip(eqn.params["broadcast_dimensions"], term.shape, strict=True))
     return term.reshape([lengths.get(axis, 1) for axis in range(len(eqn.params["shape"]))])
+
+
+def _broadcast(eqn: JaxprEqn, value: Any) -> Weight | None:
+    """A trained vector that is repeated is an outer product."""
+    result = result_type(eqn)
+    grows = size(result) > size(value)
+    if isinstance(value, Parameter) and grows and result.dtype in FLOATS:
+        outer = Outer(as_factor(_with_new_axes(eqn, value.array), result), as_factor(1, result))
+        return Weight((), (outer,), result.shape, result.dtype, value.names)
+    weight = _view(_with_new_axes)(eqn, value)
+    return weight and weight.changed(is_leaf=weight.is_leaf and not grows)
 
 
 def _groups(old: tuple[int, ...], new: tuple[int, ...]) -> Iterator[tuple[list[int], list[int]]]:
@@ -71,10 +73,10 @@ def _groups(old: tuple[int, ...], new: tuple[int, ...]) -> Iterator[tuple[list[i
     return ((run(old, *span), run(new, *span)) for span in itertools.pairwise(ends))
 
 
-def _reshape(eqn: JaxprEqn, weight: Factored) -> Factored | None:
-    if eqn.params["dimensions"] is not None:
+def _reshape(eqn: JaxprEqn, weight: Any) -> Weight | None:
+    if not isinstance(weight, Weight) or eqn.params["dimensions"] is not None:
         return None
-    old, new = weight.base.shape, eqn.params["new_sizes"]
+    old, new = weight.shape, eqn.params["new_sizes"]
 
     def reshaped(factor: Array) -> Array:
         lengths = [1] * len(new)
@@ -84,118 +86,87 @@ def _reshape(eqn: JaxprEqn, weight: Factored) -> Factored | None:
                 lengths = [new[axis] if axis in new_axes else length for axis, length in enumerate(lengths)]
         return factor.reshape(len(factor), *lengths)
 
-    return weight.map(bind(eqn, weight.base), reshaped)
+    return weight.map(functools.partial(bind, eqn), reshaped, new)
 
 
-def _gather(eqn: JaxprEqn, weight: Factored, indices: Array) -> Any:
-    numbers, sizes, shape = eqn.params["dimension_numbers"], eqn.params["slice_sizes"], weight.base.shape
+def _gather(eqn: JaxprEqn, weight: Any, indices: Any) -> Any:
+    if not isinstance(weight, Weight):
+        return None
+    numbers, sizes, result = eqn.params["dimension_numbers"], eqn.params["slice_sizes"], result_type(eqn)
+    indices, indexed = array_of(indices), numbers.start_index_map
 
-    def gathered(factor: Array, mode: Any) -> Array:
+    def gathered(factor: Array, mode: Any = "clip", fill: Any = 0) -> Array:
         def of_term(term: Array) -> Array:
-            window = _window(sizes, term)
-            return lax.gather(term, indices, numbers, window, mode=mode, fill_value=0)
+            return lax.gather(term, indices, numbers, _window(sizes, term), mode=mode, fill_value=fill)
 
-        return jax.vmap(of_term)(spread(factor, shape, numbers.operand_batching_dims))
+        return jax.vmap(of_term)(spread(factor, weight.shape, numbers.operand_batching_dims))
 
-    # The factor that knows the indexed axes also knows which indices are out of range. The other is clamped.
-    indexed = numbers.start_index_map
-    first, second = sorted((weight.left, weight.right), key=lambda each: -sum(varies(each, axis) for axis in indexed))
-    left = gathered(spread(first, shape, indexed), eqn.params["mode"])
-    result = Factored(bind(eqn, weight.base, indices), left, gathered(second, "clip"), weight.name)
+    def in_range(factor: Array, fill: Any = 0) -> Array:
+        """Only a factor that has the indexed axes can tell which indices are out of range."""
+        return gathered(spread(factor, weight.shape, indexed), eqn.params["mode"], fill)
+
+    def of_outer(outer: Outer) -> Outer:
+        first, second = sorted(outer, key=lambda factor: -sum(varies(factor, axis) for axis in indexed))
+        return Outer(in_range(first), gathered(second))
+
+    # Every term is zero out of range, and one more holds the value that belongs there.
+    outers = list(map(of_outer, weight.outers))
+    if eqn.params["mode"] == lax.GatherScatterMode.FILL_OR_DROP:
+        outers.append(Outer(in_range(as_factor(0, weight), eqn.params["fill_value"]), as_factor(1, result)))
+    shared = [Scaled(bind(eqn, each, indices, fill_value=0), tuple(map(gathered, by))) for each, by in weight.shared]
+    chosen = weight.changed(shared=tuple(shared), outers=tuple(outers), shape=result.shape)
     # Rows of an embedding are activations. Whole matrices, such as the experts of a mixture, are still weights.
-    matrices = all(math.prod(map(min, sizes, each.shape[1:])) < math.prod(sizes) for each in (first, second))
-    return result if matrices else result.formed()
+    are_matrices = all(math.prod(map(min, sizes, each.shape[1:])) < math.prod(sizes) for each in weight.factors)
+    return chosen if are_matrices else chosen.formed()
 
 
-def _pieces(eqn: JaxprEqn, weight: Factored) -> list[Factored]:
+def _pieces(eqn: JaxprEqn, weight: Any) -> list[Weight] | None:
     """`split`, and `unstack`, which also drops the axis."""
-    axis, bases = eqn.params["axis"], bind(eqn, weight.base)
-    edges = np.cumsum([0, *eqn.params.get("sizes", [1] * len(bases))]).tolist()
-
-    def piece(factor: Array, start: int, end: int) -> Array:
-        factor = lax.slice_in_dim(factor, start, end, axis=1 + axis) if varies(factor, axis) else factor
-        return factor if "sizes" in eqn.params else factor.squeeze(1 + axis)
-
-    spans = zip(bases, itertools.pairwise(edges), strict=True)
-    return [weight.map(base, functools.partial(piece, start=start, end=end)) for base, (start, end) in spans]
-
-
-def _joined(eqn: JaxprEqn, *parts: Any) -> Factored:
-    """`concatenate` and `stack`. The ranks add: each part's terms are zero outside its own stretch."""
-    stacks = "axis" in eqn.params
-    axis = eqn.params["axis" if stacks else "dimension"]
-    base = bind(eqn, *map(_base, parts))
-    edges = np.cumsum([0, *(1 if stacks else _base(part).shape[axis] for part in parts)]).tolist()
-    terms, names = [], []
-    for part, (start, end) in zip(parts, itertools.pairwise(edges), strict=True):
-        if isinstance(part, Factored):
-            factors = [jnp.expand_dims(each, 1 + axis) if stacks else each for each in (part.left, part.right)]
-            first, second = sorted(factors, key=lambda each: not varies(each, axis))
-            widths = [(start, edges[-1] - end) if each == 1 + axis else (0, 0) for each in range(first.ndim)]
-            first = jnp.pad(spread(first, (end - start,) * base.ndim, [axis]), widths)
-            terms.append((first, jnp.pad(second, widths) if varies(second, axis) else second))
-            names.append(part.name)
-
-    def all_terms(factors: tuple[Array, ...]) -> Array:
-        shape = np.broadcast_shapes(*(each.shape[1:] for each in factors))
-        return jnp.concatenate([spread(each, shape, range(base.ndim)) for each in factors])
-
-    left, right = map(all_terms, zip(*terms, strict=True))
-    return Factored(base, left, right, " and ".join(dict.fromkeys(names)), None if stacks else _stacked(parts, axis))
-
-
-def _stacked(parts: tuple[Any, ...], axis: int) -> tuple[int, Array, Array] | None:
-    if not all(isinstance(part, Factored) for part in parts):
+    if not isinstance(weight, Weight):
         return None
-    if len({(part.base.shape, part.left.shape, part.right.shape) for part in parts}) > 1:
+    axis = eqn.params["axis"]
+    edges = np.cumsum([0, *eqn.params.get("sizes", [1] * len(eqn.outvars))]).tolist()
+
+    def piece(index: int) -> Weight:
+        def cut(factor: Array) -> Array:
+            if varies(factor, axis):
+                factor = lax.slice_in_dim(factor, edges[index], edges[index + 1], axis=1 + axis)
+            return factor if "sizes" in eqn.params else factor.squeeze(1 + axis)
+
+        return weight.map(lambda matrix: cut(matrix[None])[0], cut, result_type(eqn, index).shape)
+
+    return list(map(piece, range(len(eqn.outvars))))
+
+
+def _annotated(eqn: JaxprEqn, *operands: Any) -> list[Any] | None:
+    """Operations that change no value. They apply to a weight's first shared matrix."""
+    if not any(isinstance(operand, Weight) for operand in operands):
         return None
-    return axis, jnp.stack([part.left for part in parts], 1 + axis), jnp.stack([part.right for part in parts], 1 + axis)
 
+    def carrier(value: Any) -> Any:
+        if not isinstance(value, Weight):
+            return report.plain(value, eqn.primitive.name)
+        return value.shared[0].matrix if value.shared else jnp.zeros(value.shape, value.dtype)
 
-def _cast(eqn: JaxprEqn, weight: Factored) -> Factored | None:
-    dtype = eqn.params["new_dtype"]
-    if dtype not in _FLOATS:
-        return None
-    return weight.map(bind(eqn, weight.base), lambda factor: factor.astype(factor_dtype(dtype)))
+    def restored(old: Any, new: Array) -> Any:
+        if isinstance(old, Parameter):
+            return old.holding(new)
+        if not isinstance(old, Weight):
+            return new
+        return old.changed(shared=(old.shared[0]._replace(matrix=new), *old.shared[1:])) if old.shared else old
 
-
-def _scaled(eqn: JaxprEqn, a: Any, b: Any) -> Factored | None:
-    """A product with, or a quotient by, a number or an array that one factor can take in."""
-    weight, scale = (a, b) if isinstance(a, Factored) else (b, a)
-    if isinstance(scale, Factored) or (eqn.primitive.name == "div" and weight is b):
-        return None
-    base = bind(eqn, _base(a), _base(b))
-    if base.dtype != weight.base.dtype:
-        return None
-    scale = lax.broadcast_to_rank(jnp.asarray(scale).astype(weight.left.dtype), weight.left.ndim)
-    apply = jnp.divide if eqn.primitive.name == "div" else jnp.multiply
-    growth = [
-        math.prod(np.broadcast_shapes(each.shape, scale.shape)) / each.size for each in (weight.left, weight.right)
-    ]
-    if growth[0] <= growth[1]:
-        return Factored(base, apply(weight.left, scale), weight.right, weight.name)
-    return Factored(base, weight.left, apply(weight.right, scale), weight.name)
-
-
-def _annotated(eqn: JaxprEqn, *operands: Any) -> list[Any]:
-    """Operations that change no value."""
-    bases = bind(eqn, *map(_base, operands))
-    pairs = zip(operands, bases if eqn.primitive.multiple_results else [bases], strict=True)
-    return [dataclasses.replace(old, base=new) if isinstance(old, Factored) else new for old, new in pairs]
+    results = bind(eqn, *map(carrier, operands))
+    return list(map(restored, operands, results if eqn.primitive.multiple_results else [results]))
 
 
 RULES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("transpose", "squeeze", "rev", "stop_gradient", "pvary"), _view(bind)),
     **dict.fromkeys(("copy", "name", "device_put", "sharding_constraint", "reshard"), _annotated),
     **dict.fromkeys(("split", "unstack"), _pieces),
-    **dict.fromkeys(("concatenate", "stack"), _joined),
-    **dict.fromkeys(("mul", "div"), _scaled),
     "optimization_barrier": _annotated,
-    "neg": lambda eqn, weight: Factored(-weight.base, -weight.left, weight.right, weight.name),
     "slice": _view(_slice),
     "dynamic_slice": _view(_dynamic_slice),
-    "broadcast_in_dim": _view(_broadcast),
+    "broadcast_in_dim": _broadcast,
     "reshape": _reshape,
     "gather": _gather,
-    "convert_element_type": _cast,
 }
