@@ -1,29 +1,27 @@
 """Stand-ins for `jax.value_and_grad` and `jax.grad` that use only the function's values."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
 from jfddfd import _checks
 from jfddfd._directions.samplers import MIRRORED, SAMPLERS
-from jfddfd._methods.status import Status
 from jfddfd._objective import calling
 from jfddfd._space import resolution
 from jfddfd._space.layout import Layout
-from jfddfd._space.leaves import is_array
 from jfddfd._space.space import leaf_sigmas
 from jfddfd._step import models
+from jfddfd._step.estimate import estimated
 from jfddfd._step.optimizers import scale_by_fd_dfd
 
 
 def value_and_grad(
     fun: Callable[..., Any],
-    argnums: int | Sequence[int] = 0,
+    argnums: Any = 0,
     has_aux: bool = False,
     *,
     key: ArrayLike,
@@ -44,11 +42,14 @@ def value_and_grad(
 
     Args:
         fun: Returns one real number. All samples get the same other arguments, and so the same batch and dropout.
-        argnums: The position of the parameters among its arguments, or several positions.
+        argnums: The position of the parameters among its arguments, or several. An `nnx.DiffState` is a position
+            with a filter, as for `nnx.grad`.
         has_aux: Whether it returns `(value, aux)`.
         key: Chooses the directions. Pass a new one at each step, or the parameters move along the same few for ever.
         sigma: The radius of the smoothing, a standard deviation: a number or a pytree like the parameters.
             Where the parameters' dtype cannot hold so small a shift, their spacing is used.
+        mask: Which leaves are trained: a pytree of bools, or a function that returns one. The others get a gradient
+            of zero. Or an NNX filter, such as `nnx.LoRAParam`: the gradient is then the state that it selects.
 
     Examples:
         >>> import jax, jax.numpy as jnp, jfddfd
@@ -66,14 +67,20 @@ def value_and_grad(
     if _checks.is_function(sigma):
         raise TypeError("`sigma` must be a number or a pytree, not a schedule. Pass its value for this step.")
     several = isinstance(argnums, tuple | list)
-    positions: Any = argnums if several else [argnums]
+    entries: Any = argnums if several else [argnums]
+    positions = list(map(models.position, entries))
     if not positions or not all(type(position) is int for position in positions):
-        raise TypeError(f"`argnums` must be an int or a tuple of ints, got {argnums!r}. `mask` chooses among leaves.")
+        raise TypeError(f"`argnums` must be an int, an nnx.DiffState or a tuple of them, got {argnums!r}.")
+    wrt, mask = (mask, None) if models.is_filter(mask) else (None, mask)
+    filters = [models.filter_of(entry, wrt) for entry in entries]
+    if mask is None and None not in filters:
+        mask = True  # A filter has the last word, also on what would not move by default.
     # A mirrored pair is its own baseline.
     baseline = "min" if sampler in MIRRORED else "center"
-    options: dict[str, Any] = {"key": key, "rank": rank, "mask": mask, "batch_size": batch_size, "mesh": mesh}
+    options: dict[str, Any] = {"rank": rank, "batch_size": batch_size, "mesh": mesh}
     options |= {"decay": 1.0, "num_samples": num_samples, "sampler": sampler, "baseline": baseline, "normalize": False}
-    scale_by_fd_dfd(sigma, **options)  # Bad arguments are refused here, and not at the first call.
+    # Bad arguments are refused here, and not at the first call.
+    scale_by_fd_dfd(sigma, key=key, mask=mask, **options)
 
     @functools.wraps(fun, updated=())
     def estimate(*args: Any, **kwargs: Any) -> tuple[Any, Any]:
@@ -85,14 +92,14 @@ def value_and_grad(
 
         def value_at(params: Any) -> Any:
             own_args, own_kwargs = models.copied((list(args), kwargs))
-            for place, each in zip(places, params if several else [params], strict=True):
-                own_args[place] = models.with_parameters(own_args[place], each)
+            for place, each, own in zip(places, params if several else [params], filters, strict=True):
+                own_args[place] = models.with_parameters(own_args[place], each, own)
             returned = fun(*own_args, **own_kwargs)
             return calling.without_aux(returned) if has_aux else returned
 
-        chosen = tuple(models.parameters(args[place]) for place in places)
+        chosen = tuple(models.parameters(args[place], each) for place, each in zip(places, filters, strict=True))
         params = chosen if several else chosen[0]
-        grads = _gradient(scale_by_fd_dfd(_resolved(sigma, params, mask), **options), value_at, params)
+        grads = estimated(value_at, params, _resolved(sigma, params, mask), key, mask, options)
         # Last, because it may change a model's state, from which the samples too must start.
         return fun(*args, **kwargs), grads
 
@@ -100,7 +107,7 @@ def value_and_grad(
 
 
 def grad(
-    fun: Callable[..., Any], argnums: int | Sequence[int] = 0, has_aux: bool = False, *, key: ArrayLike, **options: Any
+    fun: Callable[..., Any], argnums: Any = 0, has_aux: bool = False, *, key: ArrayLike, **options: Any
 ) -> Callable[..., Any]:
     """`value_and_grad` without the value: like `jax.grad`, it returns the gradient, or `(gradient, aux)`.
 
@@ -131,17 +138,3 @@ def _resolved(sigma: Any, params: Any, mask: Any) -> Any:
         return sigma
     finite = (jnp.nan_to_num(spacing, posinf=0) for spacing in spacings)
     return layout.place(list(map(jnp.maximum, radii, finite)))
-
-
-def _gradient(estimator: Any, value_at: Callable[[Any], Any], params: Any) -> Any:
-    first = estimator.init(params)
-    grads, state = estimator.update(None, first, params, value_fn=value_at)
-    # Where an optimizer would stay and say why in its state, a gradient has only NaN to say it with.
-    failed = (state.status == int(Status.DIVERGED)) | (state.least_value == first.least_value)
-
-    def marked(leaf: Any) -> Any:
-        is_float = is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact)
-        # The gradient of a real function of complex numbers is, for JAX, the conjugate of the way uphill.
-        return jnp.where(failed, jnp.nan, jnp.conj(leaf)) if is_float else leaf
-
-    return jax.tree.map(marked, grads)

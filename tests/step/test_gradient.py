@@ -124,3 +124,47 @@ def test_equinox_with_its_state_and_settings():
 def test_bad_arguments_are_named(options, named):
     with pytest.raises((TypeError, ValueError), match=f"`{named}`"):
         jfddfd.grad(jnp.sum, **{"key": 0, **options})(jnp.ones(2))
+
+
+def adapted():
+    rngs, normal = nnx.Rngs(0), nnx.initializers.normal(0.3)
+    first, last = (nnx.LoRALinear(8, 8, lora_rank=2, b_initializer=normal, rngs=rngs) for _ in range(2))
+    return nnx.Sequential(first, nnx.BatchNorm(8, use_running_average=True, rngs=rngs), jnp.tanh, last)
+
+
+@pytest.mark.parametrize(
+    ("ours", "wrt"),
+    [
+        ({"argnums": nnx.DiffState(0, nnx.LoRAParam)}, nnx.LoRAParam),
+        ({"mask": nnx.LoRAParam}, nnx.LoRAParam),
+        ({"mask": (nnx.PathContains("bias"), nnx.BatchStat)}, (nnx.PathContains("bias"), nnx.BatchStat)),
+        ({"argnums": nnx.DiffState(0, nnx.LoRAParam), "mask": lambda path, _: 3 in path}, nnx.PathContains(3)),
+    ],
+    ids=["DiffState", "type", "several", "both"],
+)
+def test_nnx_filters_give_the_tree_of_nnx_grad(ours, wrt):
+    def fun(model):
+        return jnp.mean((model(X) - Y) ** 2)
+
+    wrt = nnx.All(wrt, nnx.LoRAParam) if len(ours) == 2 else wrt
+    exact = nnx.jit(nnx.grad(fun, argnums=nnx.DiffState(0, wrt)))(adapted())
+    assert_near(jfddfd.grad(fun, **ours, **MANY)(adapted()), exact)
+
+
+@pytest.mark.parametrize("model", [adapted, lambda: PARAMS])
+def test_a_filter_that_selects_nothing_is_named(model):
+    with pytest.raises(ValueError, match=r"`mask`.* selects no NNX variable"):
+        jfddfd.grad(lambda model: 0.0, key=0, mask=nnx.Cache)(model())
+
+
+def test_outside_jit_a_repeated_call_compiles_nothing_and_sees_new_data(compilations):
+    def estimate(key, sigma, frozen, target):
+        options = {"key": key, "sigma": sigma, "mask": {"b": False, "w": True}}
+        return jfddfd.grad(loss, has_aux=True, **options)({**PARAMS, "b": frozen}, X, target=target)[0]
+
+    estimate(jax.random.key(0), 0.01, PARAMS["b"], Y)
+    arguments = jax.random.key(1), 0.02, -PARAMS["b"], -Y
+    compilations.clear()
+    again = estimate(*arguments)
+    assert compilations == []
+    chex.assert_trees_all_close(again, quick(estimate)(*arguments), atol=2e-3)
