@@ -94,33 +94,41 @@ def prompts(rng, count, texts, held_out):
     return np.array([encode(" ".join(map(rng.choice, choices)), texts) for _ in range(count)])
 
 
+def wanted_tokens(texts):
+    return jnp.array([bool(re.fullmatch(" [a-df-z]+", text, re.IGNORECASE)) for text in texts])
+
+
+def reward(weights, tokens, wanted):
+    return jnp.mean(wanted[jax.lax.top_k(logits(weights, tokens), LIKELIEST)[1]])
+
+
+def held_out_prompts(texts):
+    return prompts(np.random.default_rng(0), 64, texts, True)
+
+
+def scores(weights, texts, wanted):
+    """The held-out reward, the perplexity of the paragraph, and the likeliest tokens after one prompt."""
+    held_out, prose = held_out_prompts(texts), np.array([encode(PROSE, texts)])
+    surprise = optax.softmax_cross_entropy_with_integer_labels(logits(weights, prose, False)[:, :-1], prose[:, 1:])
+    likeliest = jax.lax.top_k(logits(weights, held_out[:1])[0], 8)[1]
+    return reward(weights, held_out, wanted), jnp.exp(surprise.mean()), likeliest
+
+
 def main(arguments):
     weights, texts = tiny() if arguments.tiny else pretrained()
-    wanted = jnp.array([bool(re.fullmatch(" [a-df-z]+", text, re.IGNORECASE)) for text in texts])
+    wanted, held_out = wanted_tokens(texts), held_out_prompts(texts)
     rng, size = np.random.default_rng(arguments.seed), sum(leaf.size for leaf in weights.values())
-    held_out, prose = prompts(np.random.default_rng(0), 64, texts, True), np.array([encode(PROSE, texts)])
-
-    def reward(weights, tokens):
-        return jnp.mean(wanted[jax.lax.top_k(logits(weights, tokens), LIKELIEST)[1]])
-
-    @jax.jit
-    def scores(weights):
-        surprise = optax.softmax_cross_entropy_with_integer_labels(logits(weights, prose, False)[:, :-1], prose[:, 1:])
-        return (
-            reward(weights, held_out),
-            jnp.exp(surprise.mean()),
-            jax.lax.top_k(logits(weights, held_out[:1])[0], 8)[1],
-        )
+    scored = jax.jit(lambda weights: scores(weights, texts, wanted))
 
     def report(when):
-        score, perplexity, likeliest = scores(weights)
+        score, perplexity, likeliest = scored(weights)
         print_row(when, f"{score:.3f}", f"{perplexity:.1f}", " ".join(texts[token].strip() for token in likeliest))
         return float(score)
 
     opt = jfddfd.fd_dfd(arguments.rate, arguments.sigma, 1.0, arguments.samples, key=arguments.seed, sampler="low_rank")
 
     def step(weights, state, tokens):
-        updates, state = opt.update(None, state, weights, value_fn=lambda weights: -reward(weights, tokens))
+        updates, state = opt.update(None, state, weights, value_fn=lambda weights: -reward(weights, tokens, wanted))
         return optax.apply_updates(weights, updates), state
 
     def advance():
@@ -130,13 +138,13 @@ def main(arguments):
 
     state, batch = opt.init(weights), held_out[: arguments.prompts]
     compiled = jax.jit(step, donate_argnums=(0, 1)).lower(weights, state, batch).compile()
-    inference = jax.jit(jax.vmap(reward, (None, 0)))
+    inference = jax.jit(jax.vmap(reward, (None, 0, None)))
     example = "".join(texts[token] for token in held_out[0]).strip()
     print_head("", "held-out reward", "perplexity of a paragraph", f'likeliest after "{example}"')
     before, start = report("before"), time.perf_counter()
     # The first four steps of training are the timed ones.
     copies = np.stack([batch] * arguments.samples)
-    times = warm_seconds({"step": advance, "inference": lambda: inference(weights, copies)}, repeats=3)
+    times = warm_seconds({"step": advance, "inference": lambda: inference(weights, copies, wanted)}, repeats=3)
     for _ in range(arguments.steps - 4):
         jax.block_until_ready(advance())
     after = report(f"after {int(state.count)} steps")

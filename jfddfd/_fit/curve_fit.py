@@ -97,11 +97,11 @@ def curve_fit(
         fit = _fitted(_residuals(f, data, place), data, p0, datasets, options, full_output)
     fit = fit if place == Place.JAX else jax.device_get(fit)
     fit = jax.tree.map(lambda leaf: leaf.reshape(*datasets, *leaf.shape[1:]), fit) if datasets else fit
-    popt, pcov = _estimates(fit, data, num_free, absolute_sigma)
+    popt, pcov, is_found = _estimates(fit, data, num_free, absolute_sigma)
     if not full_output:
         return popt, pcov
     details = {"nfev": fit.nfev, "fvec": fit.fun, "status": fit.status}
-    return popt, pcov, details, fit.message, _NOT_FOUND + (_FOUND - _NOT_FOUND) * fit.success
+    return popt, pcov, details, fit.message, _NOT_FOUND + (_FOUND - _NOT_FOUND) * is_found
 
 
 def _check_enough(data: Data, num_free: Any) -> None:
@@ -173,7 +173,7 @@ def _fitted(
     return Fit(many.solve(least_squares.request(residuals, p0, loss, f_scale, others | own), keep))
 
 
-def _estimates(fit: Fit, data: Data, num_free: Any, absolute_sigma: bool) -> tuple[Any, Any]:
+def _estimates(fit: Fit, data: Data, num_free: Any, absolute_sigma: bool) -> tuple[Any, Any, Any]:
     xp = jnp if isinstance(fit.x, jax.Array) else np
     pcov = fit._result._errors.inverse if absolute_sigma else fit.covariance
     freedom = xp.asarray(data.num_present - num_free)
@@ -183,7 +183,8 @@ def _estimates(fit: Fit, data: Data, num_free: Any, absolute_sigma: bool) -> tup
     is_found = xp.asarray(fit.success) & (freedom >= 0)
     if not _checks.is_traced(is_found):
         _tell(fit, np.asarray(is_found), pcov)
-    return xp.where(is_found[..., None], fit.x, np.nan), xp.where(is_found[..., None, None], pcov, np.nan)
+    popt = xp.where(is_found[..., None], fit.x, np.nan)
+    return popt, xp.where(is_found[..., None, None], pcov, np.nan), is_found
 
 
 def _tell(fit: Fit, is_found: np.ndarray, pcov: Any) -> None:

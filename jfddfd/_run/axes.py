@@ -38,7 +38,8 @@ class Problems:
     def of(cls, request: Request) -> "Problems":
         args, axes = _with_axes(request.args, request.in_axes)
         named, treedef = jax.tree.flatten_with_path(args)
-        leaves, lengths = [], {}
+        leaves = []
+        lengths: dict[Any, Any] = {}
         for (path, leaf), axis in zip(named, axes, strict=True):
             name = f"args{jax.tree_util.keystr(path)}"
             leaves.append(leaf if axis is None else _axis_first(name, leaf, axis))
@@ -98,6 +99,7 @@ def _taken(rows: Any, index: Any) -> Any:
 def _with_axes(args: tuple[Any, ...], in_axes: Any) -> tuple[tuple[Any, ...], list[int | None]]:
     """`args` with arrays for the lists and tables that are mapped, and an axis or None for each of its leaves."""
     prefix = tuple(in_axes) if isinstance(in_axes, list) else in_axes
+    treedef: Any
     axes, treedef = jax.tree.flatten(prefix, is_leaf=lambda axis: axis is None)
     try:
         subtrees = treedef.flatten_up_to(args)

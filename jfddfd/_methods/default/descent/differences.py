@@ -54,8 +54,8 @@ class Probes:
     ends: Array
     spacing: Array
     first: Any
-    count: Array
-    total: Array
+    count: Any
+    total: Any
 
     @property
     def used(self) -> Array:
