@@ -22,7 +22,7 @@ from jfddfd._step.gradient import grad, value_and_grad
 from jfddfd._step.optimizers import fd_dfd, rad, scale_by_fd_dfd
 from jfddfd._step.upgrade import upgrade
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Fit",

@@ -8,6 +8,7 @@ import numpy as np
 
 import jfddfd
 from bench.common import FIRST_SEED, expected_cost
+from bench.fitting.models import TUNING
 from bench.rugged.basins import two_basins
 from bench.rugged.cases import SHAPES, error_under_noise, schwefel
 from jfddfd import problems
@@ -38,6 +39,29 @@ def evaluations(name, dim=10, sigma=2.0, box=None):
 def noise(budget, lopsided=0.0):
     title = f"error under noise after {budget:,}" + ", lopsided" * (lopsided > 0)
     return title, lambda: f"{error_under_noise(budget, FIRST_SEED, 12, lopsided):.1e}"
+
+
+@functools.cache
+def fits(name):
+    def measure():
+        family = TUNING[name]
+        truth, y = family.datasets(64, FIRST_SEED)
+        found = jfddfd.least_squares(family.residuals, family.middle, args=(y,), in_axes=0, bounds=family.bounds)
+        return f"{np.mean(found.nfev):,.0f} ({np.sum(~family.solved(found.x, truth, y))} missed)"
+
+    return f"evaluations until the end: 64 fits of {name}", measure
+
+
+def _large_residuals():
+    """Brown and Dennis's function, whose least sum of squares is 85,822.2."""
+    t = np.arange(1, 21) / 5
+
+    def residuals(x):
+        return (x[0] + t * x[1] - np.exp(t)) ** 2 + (x[2] + x[3] * np.sin(t) - np.cos(t)) ** 2
+
+    starts = np.random.default_rng(FIRST_SEED).normal([25, 5, -5, -1], 2, (16, 4))
+    hosted = jfddfd.host_objective(residuals)
+    return f"{np.mean([jfddfd.least_squares(hosted, start, target=85_822.21 / 2).nfev for start in starts]):,.0f}"
 
 
 def _network_from_zeros():
@@ -119,7 +143,7 @@ def _spring():
 
 
 def _early_end():
-    runs = _runs(schwefel, np.zeros(3), bounds=(-500, 500), restarts=64)
+    runs = _runs(schwefel, np.zeros(10), bounds=(-500, 500), restarts=64, max_evals=None)
     return f"{np.mean(runs.success & (runs.fun > 1e-6)):.2f}"
 
 
@@ -154,8 +178,9 @@ NETWORK = "loss of a network, from zeros, on minibatches", _network_from_zeros
 CLASSIFIER = "errors of a classifier that learns from counts on minibatches", _classifier
 SCHWEFEL = "evaluations: Schwefel's function", lambda: _cost(schwefel, np.zeros(10), 1e-6, bounds=(-500, 500))
 HOLE = "evaluations: a hole in a plateau, d = 3", lambda: _cost(_hole, np.zeros(3), 1e-8, sigma=0.1)
-EARLY_END = "share of false successes: Schwefel's function, d = 3", _early_end
+EARLY_END = "share of false successes: Schwefel's function", _early_end
 LOOSE = "evaluations until the end: Rosenbrock, tol 1e-3", _until_the_end(problems.rosenbrock, np.zeros(4), tol=1e-3)
+LARGE_RESIDUALS = "evaluations: a fit with large residuals, on the host", _large_residuals
 NARROW_BASIN = "share of runs that miss a narrow basin, d = 2", _narrow_basin
 HOSTED = "evaluations: Rosenbrock on the host, d = 6", _hosted
 VALLEY_END = "evaluations until the end: Rosenbrock, d = 2", _until_the_end(problems.rosenbrock, np.zeros(2))

@@ -36,6 +36,8 @@ _SCATTER, _LEARNING = 0.1, 0.1
 _TURN = 8
 # A hard run may end after this many steps without a new basin for each dimension, up to the second number of them.
 _PATIENCE, _MOST_DIM = 400, 10
+# Where there are several basins, it may end sooner only after this many populations.
+_LEAST_POPULATIONS = 2
 # A population around the best point has a random radius between these many `sigma`.
 _NARROWEST, _WIDEST = 0.01, 0.3
 
@@ -105,7 +107,9 @@ class Evolution(Search):
     def wish(self, state: Population, scene: Scene) -> Array:
         found = scene.findings
         is_patient = found.stale < _PATIENCE * min(len(scene.view.x), _MOST_DIM)
-        looks_harder = (found.rivals > 0) & (scene.view.goal.evals_left < jnp.inf)
+        # The leads of one population share its basin, so their return confirms little.
+        is_early = state.number < _LEAST_POPULATIONS
+        looks_harder = (found.rivals > 0) & (is_early | (scene.view.goal.evals_left < jnp.inf))
         is_needed = is_patient & (looks_harder | ~found.is_confirmed)
         return wished((~scene.is_hard, Wish.NONE), (is_needed, Wish.NEEDED), (True, Wish.WILLING))
 

@@ -14,6 +14,8 @@ from jfddfd._methods.quadratic import dot, or_one
 _RESTRAINT = 10.0
 # Residuals within this many of their roundings are 0.
 _ROUNDINGS = 8
+# The residuals will stay large if an iteration gains less than this share of the cost.
+_LARGE = 0.02
 
 
 class Model(NamedTuple):
@@ -66,6 +68,16 @@ class Model(NamedTuple):
     def axis_gain(self, region: Region) -> Array:
         """The most that any one coordinate promises. It tells a minimum whatever the damping is."""
         return jnp.max(jnp.where(_is_held(self, region), 0, self.gradient * (self.gradient / self.stiffness))) / 2
+
+
+def with_secant(new: Model, old: Model, step: Array, noise: Array) -> Model:
+    """J' J misses the curvature that large residuals add. One BFGS update restores it along the last step."""
+    change, expected = new.gradient - old.gradient, dot(new.normal, step)
+    curvature, known = dot(step, change), dot(step, expected)
+    is_large = old.value - new.value < _LARGE * old.value
+    is_missed = (curvature > known) & (known > jnp.sqrt(noise) * new.value)
+    added = jnp.outer(change / curvature, change) - jnp.outer(expected / known, expected)
+    return new._replace(normal=new.normal + jnp.where(is_large & is_missed, added, 0))
 
 
 def damped_step(model: Model, damping: Array, region: Region, bounded: bool) -> tuple[Array, Array]:

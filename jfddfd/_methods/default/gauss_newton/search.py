@@ -15,7 +15,7 @@ from jfddfd._methods.default.descent import differences
 from jfddfd._methods.default.descent.differences import Probes
 from jfddfd._methods.default.gauss_newton import jacobian
 from jfddfd._methods.default.gauss_newton.jacobian import Spacing
-from jfddfd._methods.default.gauss_newton.model import Model, damped_step
+from jfddfd._methods.default.gauss_newton.model import Model, damped_step, with_secant
 from jfddfd._methods.default.search import Report, Scene, Search, Wish, wished
 from jfddfd._methods.status import Status, first_true
 from jfddfd._methods.values import tolerance
@@ -32,8 +32,8 @@ _ROUNDINGS = 32
 # A turn has at most the first number of iterations, plus the second for each dimension.
 _ITERATIONS, _ITERATIONS_PER_DIM = 100, 10
 # One from the best point lets the leads have a turn once an iteration gains less than this share, and it has taken
-# the second number of them, or the third share of the run's steps.
-_SLOW, _LEAST_ITERATIONS, _TURNS_SHARE = 1e-3, 10, 0.25
+# the second number of them.
+_SLOW, _LEAST_ITERATIONS = 1e-3, 25
 # One from a lead gives up if it would not catch up with the best point in this many iterations.
 _CATCH_UP = 10.0
 # It has returned when its cost, and what it promises, are within this share of the best.
@@ -167,8 +167,9 @@ class GaussNewton(Search):
         slopes, curvatures = differences.derivatives(probes, rows[1:] - rows[:1], scene.region.sigma)
         terms = jacobian.terms(probes.x / scene.region.sigma, rows[0], slopes)
         noise = jnp.maximum(old.spacing.noise, float(jnp.finfo(scene.residuals.dtype).eps))
+        model = Model.of(probes.x, value, rows[0], slopes, terms)
         return old._replace(
-            model=Model.of(probes.x, value, rows[0], slopes, terms),
+            model=with_secant(model, old.model, (probes.x - old.model.x) / scene.region.sigma, noise),
             spacing=old.spacing.measured(slopes, curvatures, terms)._replace(noise=noise),
             iterations=old.iterations + 1,
             gain=old.model.value - value,
@@ -188,9 +189,7 @@ class GaussNewton(Search):
 
         has_returned, is_behind = _standing(state, scene)
         is_cut = state.iterations >= _ITERATIONS + _ITERATIONS_PER_DIM * self.dim
-        steps = scene.view.stream.step.astype(model.value.dtype)
-        is_long = state.iterations >= jnp.maximum(_TURNS_SHARE * steps, _LEAST_ITERATIONS)
-        is_slow = is_long & (state.gain < _SLOW * model.value)
+        is_slow = (state.iterations >= _LEAST_ITERATIONS) & (state.gain < _SLOW * model.value)
         gives_way = is_cut | is_slow | (explores & (has_returned | is_behind))
         return Report(
             ended=has_converged | gives_up | (is_new & gives_way),
