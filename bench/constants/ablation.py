@@ -21,14 +21,12 @@ RULES = {
     "findings._CONFIRMATIONS": (1, figure.NARROW_BASIN),
     "findings._DEAR_STEPS": (1e9, figure.VALLEY_END),
     "findings._TOL_REACH": (1e-9, figure.LOOSE),
-    "descent.search._GROWTH": (1e30, figure.HOSTED),
-    "descent.search._VALLEY_COST": (2, figure.VALLEY),
+    "descent.search._GROWTH": (1e30, figure.LONG_VALLEY),
     "descent.search._CATCH_UP": (1e9, figure.FIT),
     "descent.line_search._WORTH": (1e9, figure.HOSTED),
     "descent.bfgs._SELF_SCALING": (0, figure.HOSTED),
     "descent.bfgs._DAMPING": (1e-9, figure.VALLEY),
     "descent.sqp._INSIDE": (0, figure.SPRING),
-    "descent.termination._HEADING": (0, figure.VALLEY_END),
     "descent.termination._QUADRATIC": (0, figure.BOWL_END),
     "method._MOST_EVOLVED_DIM": (0, figure.SCHWEFEL),
     "evolution._LIFE": (100_000, figure.COATING),
@@ -80,7 +78,6 @@ RULES = {
     "annealing.monitor._DIVE_RATE": (0, noise(10_000)),
     "annealing.monitor._PROGRESS": (0, figure.NETWORK),
     "annealing.monitor._PATIENCE": (1e9, figure.RIDGE),
-    "annealing.monitor._HOPELESS": (0, figure.FIT),
 }
 
 

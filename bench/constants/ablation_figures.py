@@ -143,7 +143,8 @@ def _spring():
 
 
 def _early_end():
-    runs = _runs(schwefel, np.zeros(10), bounds=(-500, 500), restarts=64, max_evals=None)
+    starts = np.random.default_rng(FIRST_SEED).uniform(-500, 500, (192, 10))
+    runs = _runs(schwefel, starts[0], bounds=(-500, 500), starts=starts, restarts=len(starts), max_evals=None)
     return f"{np.mean(runs.success & (runs.fun > 1e-6)):.2f}"
 
 
@@ -182,6 +183,10 @@ EARLY_END = "share of false successes: Schwefel's function", _early_end
 LOOSE = "evaluations until the end: Rosenbrock, tol 1e-3", _until_the_end(problems.rosenbrock, np.zeros(4), tol=1e-3)
 LARGE_RESIDUALS = "evaluations: a fit with large residuals, on the host", _large_residuals
 NARROW_BASIN = "share of runs that miss a narrow basin, d = 2", _narrow_basin
+LONG_VALLEY = (
+    "evaluations: Rosenbrock, d = 100",
+    lambda: _cost(problems.rosenbrock, np.zeros(100), 1e-6, restarts=2, max_evals=400_000),
+)
 HOSTED = "evaluations: Rosenbrock on the host, d = 6", _hosted
 VALLEY_END = "evaluations until the end: Rosenbrock, d = 2", _until_the_end(problems.rosenbrock, np.zeros(2))
 BOWL_END = "evaluations until the end: a bowl on the host", _until_the_end(_HOSTED_BOWL, np.ones(10))

@@ -25,8 +25,6 @@ _DIVE_RATE = 0.1
 _PROGRESS = 0.3
 # Sweeps without progress that end a search at a fine radius.
 _PATIENCE = 75
-# A search is given up when its values span less than this share of their distance to the run's best.
-_HOPELESS = 0.01
 
 
 class Monitor(NamedTuple):
@@ -112,8 +110,7 @@ def least_change(monitor: Monitor) -> Array:
     return -_DIVE_RATE * jnp.maximum(room, 0)
 
 
-def is_over(monitor: Monitor, values: Values, futile: Array, sweeps: float, best: Any) -> Array:
-    """Whether the search has nothing more to give. `best` is the run's best value."""
+def is_over(monitor: Monitor, futile: Array, sweeps: float) -> Array:
+    """Whether the search has nothing more to give."""
     stuck = (monitor.marked_radius < FINE_RADIUS) & ((monitor.stalled * sweeps > _PATIENCE) | (futile > _NOISE_FROM))
-    hopeless = values.spread < _HOPELESS * (values.least - best)
-    return ~monitor.noisy & (stuck | hopeless)
+    return ~monitor.noisy & stuck

@@ -117,9 +117,7 @@ class Annealing(Search):
     def learn(self, state: Annealings, scene: Scene, samples: Cloud, rows: Array) -> tuple[Annealings, Report]:
         seen = smoothing.observe(samples, rows, state.idle, scene.varied, scene.best)
         schedule = _schedule(state, blocks.size(scene.view.x))
-        estimate, cooling, settled = step.step(
-            state.cooling, schedule, seen, step.box_width(scene.view), _to_beat(scene)
-        )
+        estimate, cooling, settled = step.step(state.cooling, schedule, seen, step.box_width(scene.view))
         displacement = adaptation.image(scene.metric, self.full, estimate.step)
         learned, size = adaptation.adapted(scene.metric, self.full, seen.directions, estimate)
         cooling = cooling.with_radius(size * cooling.radius)
@@ -229,10 +227,3 @@ def _schedule(state: Annealings, dim: int) -> Schedule:
     careful = state.ended >= 2
     slowed = kalman.first_speed(dim) * jnp.exp2(-jnp.minimum(state.ended - 2, _MOST_HALVINGS))
     return Schedule(first=state.ended == 0, careful=careful, speed=jnp.where(careful, slowed, 1))
-
-
-def _to_beat(scene: Scene) -> Any:
-    """The run's best value, if that point is feasible and a plan could start another search."""
-    if scene.findings is None:
-        return jnp.inf
-    return jnp.where(scene.best.violation > 0, jnp.inf, scene.best.value)

@@ -86,14 +86,12 @@ def limited(radius: Array, widest: Any) -> Array:
     return jnp.clip(radius, math.sqrt(info.tiny), jnp.minimum(widest, float(info.max) ** 0.4))
 
 
-def step(
-    old: Cooling, schedule: Schedule, seen: Observation, width: Any, to_beat: Any
-) -> tuple[Estimate, Cooling, Array]:
+def step(old: Cooling, schedule: Schedule, seen: Observation, width: Any) -> tuple[Estimate, Cooling, Array]:
     """What the samples suggest, the new memory, and whether the annealing is over."""
     is_flat = monitor.is_flat(seen.values)
     widest = jnp.where(schedule.first, _FIRST_ROOM * width, SIGMA_PER_WIDTH * width)
     sought, has_given_up = _sought_base(old, seen, is_flat, is_filled=old.radius >= widest, width=width)
-    estimate, advanced, is_over = _advanced(sought, schedule, seen, to_beat)
+    estimate, advanced, is_over = _advanced(sought, schedule, seen)
 
     is_lost = is_flat & _is_plateau(old, seen)
     flats = jnp.where(is_flat, old.flats + 1, 0)
@@ -141,7 +139,7 @@ def _sought_base(
     return new, has_failed
 
 
-def _advanced(old: Cooling, schedule: Schedule, seen: Observation, to_beat: Any) -> tuple[Estimate, Cooling, Array]:
+def _advanced(old: Cooling, schedule: Schedule, seen: Observation) -> tuple[Estimate, Cooling, Array]:
     """An ordinary step, and whether the annealing is over."""
     dim = blocks.size(old.filter.path)
     fit = fit_pairs(seen.values.relative, dim)
@@ -171,5 +169,5 @@ def _advanced(old: Cooling, schedule: Schedule, seen: Observation, to_beat: Any)
     )
     record = record._replace(noisy=record.noisy | is_noise)
     sweeps = min(1, seen.directions.count / dim)
-    is_over = monitor.is_over(record, seen.values, futile, sweeps, to_beat)
+    is_over = monitor.is_over(record, futile, sweeps)
     return estimate, old._replace(filter=new, monitor=record), is_over

@@ -29,10 +29,10 @@ _GROWTH = 4.0
 _LEAST_SPAN = 5
 # A turn has at most the first number of iterations, plus the second for each dimension.
 _ITERATIONS, _ITERATIONS_PER_DIM = 100, 10
-# One that is behind gives up if it would not catch up in this many spans. One that is ahead for as long is in a valley.
+# One that is behind gives up if it would not catch up in this many spans.
 _CATCH_UP = 5.0
-# A step costs this much, or the second number in a valley.
-_COST, _VALLEY_COST = 2.0, 1 / 16
+# A step costs this much.
+_COST = 2.0
 
 
 class Descending(NamedTuple):
@@ -214,13 +214,12 @@ class Descent(Search):
         # The plan may want to look at the problem again before it goes on.
         pauses = found.from_best & ~found.rugged & termination.has_strayed(anchor, scene)
         gives_way = is_new & (is_cut | pauses | (explores & (has_returned | is_behind)))
-        is_in_valley = found.from_best & (state.iterations > _CATCH_UP * self._span)
         ending = first_true(
             (termination.is_at_resolution(anchor, scene), Status.RESOLUTION), otherwise=Status.CONVERGED
         )
         report = Report(
             ended=has_converged | gives_up | gives_way,
-            cost=jnp.where(is_in_valley, _VALLEY_COST, _COST),
+            cost=_COST,
             status=first_true((has_converged, ending), otherwise=Status.RUNNING),
             explored=explores,
             returned=has_returned,

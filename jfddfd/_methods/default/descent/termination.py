@@ -13,9 +13,7 @@ from jfddfd._methods.default.search import Scene
 from jfddfd._methods.quadratic import dot
 from jfddfd._methods.values import tolerance
 
-# It has returned to the best point when its model's minimum is this much nearer to that than it is itself,
-_HEADING = 0.1
-# or when its slope is that of a quadratic around the best point, to within this share.
+# It has returned to the best point when its slope is that of a quadratic around the best point, to within this share.
 _QUADRATIC = 0.02
 
 
@@ -87,14 +85,10 @@ def has_returned(anchor: Anchor, scene: Scene) -> Array:
     assert scene.region is not None
     record, view, height = scene.findings.record, scene.view, gap(anchor, scene)
     distance = findings.square_distance(anchor.x, record.x, view)
-    aim = scene.region.clip(anchor.x + anchor.direction * view.sigma)
-    is_aimed = findings.square_distance(aim, record.x, view) < _HEADING**2 * distance
-    # A quadratic falls by half its slope. Within a factor of a few, the model must promise the record's value too.
-    is_heading = is_aimed & (-anchor.slope < 4 * height) & (height < -2 * anchor.slope)
     outward_slope = dot(anchor.gradient, (anchor.x - record.x) / view.sigma)
     is_in_bowl = jnp.abs(outward_slope - 2 * height) < _QUADRATIC * height
 
     margin = tolerance(record.value)
     is_level = (height <= margin) | (distance <= findings.square_nearness(view))
     is_there = is_level & (height >= -margin) & (anchor.violation <= 0)
-    return is_heading | is_in_bowl | is_there
+    return is_in_bowl | is_there
