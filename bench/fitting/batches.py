@@ -43,12 +43,16 @@ def levenberg_marquardt(family, count):
     return jax.jit(lambda y: jax.lax.map(one, y, batch_size=max(200 // count, 1)))
 
 
-def measured(solve, y):
-    """The fits, and the CPU milliseconds of each in a second call."""
-    jax.block_until_ready(solve(y))
-    start = time.process_time()
-    found = jax.block_until_ready(solve(y))
-    return found, 1e3 * (time.process_time() - start) / len(y)
+def measured(solvers, y, turns):
+    """Each solver's fits, and its median CPU milliseconds for one. They take turns, so that load slows all alike."""
+
+    def milliseconds(solve):
+        start = time.process_time()
+        jax.block_until_ready(solve(y))
+        return 1e3 * (time.process_time() - start) / len(y)
+
+    found = [jax.block_until_ready(solve(y)) for solve in solvers]
+    return found, np.median([list(map(milliseconds, solvers)) for _ in range(turns)], axis=0)
 
 
 def main():
@@ -63,8 +67,9 @@ def main():
         family = (REPORTED | TUNING)[name]
         truth, y = family.datasets(options.count, FIRST_SEED)
         peers = {f"Optimistix from {count}": levenberg_marquardt(family, count) for count in STARTS.get(name, [16])}
-        for solver, solve in ({"jfddfd": ours(family)} | peers).items():
-            found, milliseconds = measured(solve, y)
+        solvers = {"jfddfd": ours(family)} | peers
+        results = measured(solvers.values(), y, turns=9 if name == "oscillations" else 1)
+        for solver, found, milliseconds in zip(solvers, *results, strict=True):
             print_row(name, solver, f"{family.solved(found, truth, y).mean():.3f}", f"{milliseconds:.1f}")
 
 

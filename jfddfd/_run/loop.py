@@ -27,6 +27,8 @@ from jfddfd._step.chain import find_ours
 
 # Enough steps to repay gathering a tile, few enough that a finished restart soon leaves it.
 _ROUND = 64
+# The problems of a group are often done within a few such rounds.
+_PROBLEMS_ROUND = 16
 _VALID: dict[str, Any] = {"mode": "promise_in_bounds", "unique_indices": True, "wrap_negative_indices": False}
 
 
@@ -88,6 +90,11 @@ class _Loop:
         queue = _meshes.on_each_device(functools.partial(self._rounds, until), mesh, batch, limit)
         return jax.tree.map(lambda leaf: leaf[:count], queue)
 
+    def _length(self, batch: Batch) -> int:
+        """Of a round. Two of its steps must not land on one row of the history."""
+        length = _PROBLEMS_ROUND if self.program.problems else _ROUND
+        return length if batch.history is None else min(length, batch.history.step.shape[1])
+
     def _due(self, run: RunState, limit: Limit) -> Array:
         is_running = restart.is_running(self.inputs, run, limit)
         if self.program.opening:
@@ -103,13 +110,13 @@ class _Loop:
 
         def one_round(queue: _Queue) -> _Queue:
             clock = jnp.min(queue.due)
-            return self._round(queue, limit, keys, end=clock + jnp.minimum(until - clock, _length(batch)))
+            return self._round(queue, limit, keys, end=clock + jnp.minimum(until - clock, self._length(batch)))
 
         return jax.lax.while_loop(lambda queue: jnp.min(queue.due) < until, one_round, first)
 
     def _round(self, queue: _Queue, limit: Limit, keys: list[Array], end: Array) -> _Queue:
         """Take the restarts up to the step `end`, a tile at a time."""
-        count, length, clock = len(queue.due), _length(queue.batch), jnp.min(queue.due)
+        count, length, clock = len(queue.due), self._length(queue.batch), jnp.min(queue.due)
         every = jnp.arange(count, dtype=jnp.int32)
 
         def take_tile(
@@ -181,8 +188,3 @@ class _Loop:
 
 def row(program: Program, inputs: Inputs, restarts: Packed) -> History:
     return jax.vmap(lambda each: restart.history_row(program, inputs, each.unpack()))(restarts)
-
-
-def _length(batch: Batch) -> int:
-    """Of a round. Two of its steps must not land on one row of the history."""
-    return _ROUND if batch.history is None else min(_ROUND, batch.history.step.shape[1])

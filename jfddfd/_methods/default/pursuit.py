@@ -26,9 +26,9 @@ from jfddfd._space.blocks import Blocks
 _STEPS = 12
 # The best of a few thousand correlations with noise stays below this many standard errors.
 _SIGNIFICANT = 4.5
-# A fit that leaves only noise is accepted after this many steps without a better basin, and the second number for
-# each dimension. After the third number of times as many, a problem is hard.
-_PATIENCE, _PATIENCE_PER_DIM, _HARD = 80, 12, 8
+# A fit that leaves only noise is accepted after this many steps without a better basin for each dimension, of which
+# at least the second number count. After the third number of times as many, a problem is hard.
+_PATIENCE, _LEAST_DIM, _HARD = 20, 5, 8
 
 
 class Pursuing(NamedTuple):
@@ -114,7 +114,7 @@ class Pursuit(Search):
 
 
 def _patience(scene: Scene) -> int:
-    return _PATIENCE + _PATIENCE_PER_DIM * len(scene.view.x)
+    return _PATIENCE * max(len(scene.view.x), _LEAST_DIM)
 
 
 def _cosines(residuals: Array) -> Array:

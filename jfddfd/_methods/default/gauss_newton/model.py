@@ -16,6 +16,8 @@ _RESTRAINT = 10.0
 _ROUNDINGS = 8
 # The residuals will stay large if an iteration gains less than this share of the cost.
 _LARGE = 0.02
+# A matrix product of up to this many terms is small.
+_MOST_TERMS = 2**14
 
 
 class Model(NamedTuple):
@@ -51,7 +53,7 @@ class Model(NamedTuple):
             x=x,
             value=value,
             gradient=dot(slopes, residuals),
-            normal=dot(slopes, slopes.T),
+            normal=_gram(slopes),
             blur=value + or_one(value) * jnp.linalg.norm(residuals / or_one(value) * terms),
             is_exact=jnp.all(jnp.abs(residuals) <= _ROUNDINGS * eps * terms) & (value < jnp.inf),
         )
@@ -68,6 +70,11 @@ class Model(NamedTuple):
     def axis_gain(self, region: Region) -> Array:
         """The most that any one coordinate promises. It tells a minimum whatever the damping is."""
         return jnp.max(jnp.where(_is_held(self, region), 0, self.gradient * (self.gradient / self.stiffness))) / 2
+
+
+def _gram(rows: Array) -> Array:
+    """On a CPU, a batch of small matrix products takes several times as long as their sums written out."""
+    return jnp.sum(rows[:, None] * rows[None], axis=-1) if len(rows) * rows.size <= _MOST_TERMS else dot(rows, rows.T)
 
 
 def with_secant(new: Model, old: Model, step: Array, noise: Array) -> Model:
