@@ -41,6 +41,7 @@ RULES = {
     "gauss_newton.search._CATCH_UP": (1e9, figure.fits("three lines")),
     "gauss_newton.search._SLOW": (0, figure.fits("three steps")),
     "pursuit._STEPS": (1, figure.fits("two sines")),
+    "pursuit._WHITE_SHARE": (1, figure.fits("three lines")),
     "pursuit._SIGNIFICANT": (0, figure.fits("three lines")),
     "scales.MISTAKE": (1, evaluations("rastrigin")),
     "scales._CHANCE": (1e30, figure.SCALES),

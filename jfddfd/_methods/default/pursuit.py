@@ -29,6 +29,10 @@ _SIGNIFICANT = 4.5
 # A fit that leaves only noise is accepted after this many steps without a better basin for each dimension, of which
 # at least the second number count. After the third number of times as many, a problem is hard.
 _PATIENCE, _LEAST_DIM, _HARD = 20, 5, 8
+# Residuals that are unrelated to this many of their neighbours need only the second number's share of the patience.
+_LAGS, _WHITE_SHARE = 4, 0.4
+# Fewer residuals than this cannot show it. Ljung and Box's statistic of noise stays below the second number.
+_LEAST_WHITE, _WHITE = 50, 10.0
 
 
 class Pursuing(NamedTuple):
@@ -40,6 +44,7 @@ class Pursuing(NamedTuple):
         turns: The number of turns that have begun.
         cosine: The greatest since the record last fell.
         record: The value of that record.
+        is_white: Whether its residuals look unrelated to their neighbours.
     """
 
     lead: Array
@@ -47,6 +52,7 @@ class Pursuing(NamedTuple):
     turns: Array
     cosine: Array
     record: Array
+    is_white: Array
 
     @property
     def pursues(self) -> Array:
@@ -63,13 +69,21 @@ class Pursuit(Search):
     def init(self, like: Blocks) -> Pursuing:
         zero = jnp.zeros((), like.dtype)
         turns = jnp.zeros((), jnp.int32)
-        return Pursuing(blocks.zeros(like), score=zero - jnp.inf, turns=turns, cosine=zero, record=zero + jnp.inf)
+        return Pursuing(
+            blocks.zeros(like),
+            score=zero - jnp.inf,
+            turns=turns,
+            cosine=zero,
+            record=zero + jnp.inf,
+            is_white=jnp.asarray(False),
+        )
 
     def wish(self, state: Pursuing, scene: Scene) -> Array:
         found = scene.findings
         # Student's t, for one more term in a regression.
         is_noise = (self.freedom - 1) * state.cosine**2 < _SIGNIFICANT**2 * (1 - state.cosine**2)
-        is_explained = is_noise & (self.freedom > 1) & (found.stale >= _patience(scene))
+        patience = _patience(scene) * jnp.where(state.is_white, _WHITE_SHARE, 1)
+        is_explained = is_noise & (self.freedom > 1) & (found.stale >= patience)
         is_done = found.converged & (found.is_confirmed | is_explained)
         return wished((found.has_lead, Wish.NONE), (is_done | scene.is_hard, Wish.WILLING), (True, Wish.NEEDED))
 
@@ -104,6 +118,7 @@ class Pursuit(Search):
         found = state._replace(lead=samples.points(1 + index[None])[0], score=scores[index])
         state = blocks.where(found.score > state.score, found, state)
         state = state._replace(cosine=jnp.where(can_pursue, jnp.maximum(state.cosine, state.score), state.cosine))
+        state = state._replace(is_white=_is_white(scene.residuals[0]))
         report = Report(
             ended=~state.pursues | (scene.steps + 1 >= _STEPS),
             lead=state.lead,
@@ -115,6 +130,15 @@ class Pursuit(Search):
 
 def _patience(scene: Scene) -> int:
     return _PATIENCE * max(len(scene.view.x), _LEAST_DIM)
+
+
+def _is_white(residuals: Array) -> Array:
+    """A missed peak or frequency leaves neighbouring residuals alike, if the data is in order."""
+    if len(residuals) < _LEAST_WHITE:
+        return jnp.asarray(False)
+    unit = residuals / jnp.linalg.norm(residuals)
+    correlations = jnp.stack([dot(unit[lag:], unit[:-lag]) for lag in range(1, 1 + _LAGS)])
+    return len(unit) * dot(correlations, correlations) < _WHITE
 
 
 def _cosines(residuals: Array) -> Array:
