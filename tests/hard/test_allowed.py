@@ -13,7 +13,7 @@ from support import FD_DFD, sphere, train
 
 import jfddfd
 from jfddfd import minimize
-from jfddfd._directions.low_rank import interpreter, products
+from jfddfd._directions.low_rank import interpreter
 
 X = np.zeros(3, np.float32)
 
@@ -61,7 +61,7 @@ def test_grad_of_a_while_loop_under_the_losss_own_vmap():
 @pytest.mark.parametrize(
     "fault",
     [
-        mock.patch.dict(products.RULES, dot_general=mock.Mock(side_effect=KeyError)),
+        mock.patch.dict(interpreter._RULES, dot_general=mock.Mock(side_effect=KeyError)),
         mock.patch.object(interpreter, "dce_jaxpr", side_effect=KeyError),
     ],
     ids=["rule", "interpreter"],
