@@ -53,7 +53,7 @@ def train(method, arguments):
     weights, texts = lm.tiny() if arguments.tiny else lm.pretrained()
     rng, wanted = np.random.default_rng(arguments.seed), lm.wanted_tokens(texts)
     frozen, adapters = quantized(weights, rng)
-    adam = optax.adam(arguments.rate)
+    adam = optax.adam(arguments.rate if method == "jfddfd" else arguments.exact_rate)
 
     def penalty(adapters, frozen, tokens):
         return -lm.reward(merged(adapters, frozen), tokens, wanted)
@@ -83,8 +83,9 @@ def parse(words=None):
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--tiny", action="store_true")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
-    for name, default in {"steps": 40, "samples": 32, "prompts": 4, "sigma": 0.02, "rate": 0.003, "seed": 100}.items():
+    for name, default in {"steps": 40, "samples": 32, "prompts": 4, "sigma": 0.01, "rate": 0.01, "seed": 100}.items():
         parser.add_argument(f"--{name}", type=type(default), default=default)
+    parser.add_argument("--exact-rate", type=float, default=3e-4, help="the learning rate of backpropagation")
     return parser.parse_args(words)
 
 
