@@ -2,9 +2,11 @@
 
 import collections
 import concurrent.futures
+import contextlib
 import functools
+import gc
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -32,6 +34,8 @@ def forget() -> None:
 @functools.cache
 def _accepted(level: int) -> dict[str, Any]:
     options = {"xla_backend_optimization_level": level}
+    if level == 0:  # Dividing the code among threads would take longer than they save.
+        options["xla_cpu_parallel_codegen_split_count"] = 1
     try:
         jax.jit(lambda x: x, compiler_options=options | _OLDER_GENERATOR).lower(0).compile()
     except jax.errors.JaxRuntimeError:
@@ -43,6 +47,18 @@ def _cpu_options(level: int | None) -> dict[str, Any] | None:
     if level is None:
         return None
     return _accepted(0 if jax.config.read("jax_disable_most_optimizations") else level)
+
+
+@contextlib.contextmanager
+def _collecting_later() -> Iterator[None]:
+    """Tracing makes so many objects that Python's collector would take a fifth of its time. It runs while XLA does."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class _Holder:
@@ -105,7 +121,9 @@ class Compiled:
     def ahead(self, function: Callable[..., Any], *arguments: Any) -> None:
         """Compile on another thread. A failure shows when the call compiles again."""
         pool = concurrent.futures.ThreadPoolExecutor(1)
-        self._ahead[function] = pool.submit(self.trace(function, *arguments).lower().compile)
+        with _collecting_later():
+            lowered = self.trace(function, *arguments).lower()
+            self._ahead[function] = pool.submit(lowered.compile)
         pool.shutdown(wait=False)
 
     def _jit(self, function: Callable[..., Any], level: int | None) -> Any:

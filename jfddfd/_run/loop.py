@@ -19,8 +19,8 @@ from jfddfd import _meshes
 from jfddfd._run import history as histories
 from jfddfd._run import restart, stepping
 from jfddfd._run.history import History
-from jfddfd._run.packing import Packed, pack
-from jfddfd._run.program import NEVER, Inputs, Limit, Program
+from jfddfd._run.packing import Packed
+from jfddfd._run.program import NEVER, Inputs, Limit, Program, over_rows
 from jfddfd._run.result import Batch, RunState
 from jfddfd._space import blocks
 from jfddfd._step.chain import find_ours
@@ -160,8 +160,9 @@ class _Loop:
 
         def one_step(carry: _Steps) -> _Steps:
             def step(old: Packed, due: Array, active: Array, limit: Limit) -> tuple[Packed, Array]:
-                new = stepping.step(self.program, self.inputs, keys, carry.clock, old.unpack(), active, limit)
-                return blocks.where(active, (pack(new), self._due(new, limit)), (old, due))
+                run = old.unpack()
+                new = stepping.step(self.program, self.inputs, keys, carry.clock, run, active, limit)
+                return blocks.where(active, (old.updated(run, new), self._due(new, limit)), (old, due))
 
             # A resumed restart that is ahead waits for the clock, so it draws what it would have drawn alone.
             active = (carry.due == carry.clock) & (carry.clock < end)
@@ -180,10 +181,9 @@ class _Loop:
         return jax.lax.while_loop(lambda carry: jnp.min(carry.due) < end, body, first)
 
     def _over_restarts(self, step: Callable[..., Any], *arguments: Any) -> Any:
-        """A lone restart traces in half the time without `vmap`, but XLA then no longer merges a tree's slices."""
-        if len(arguments[1]) > 1 or len(self.program.layout.slots) > 1:
-            return jax.vmap(step)(*arguments)
-        return jax.tree.map(lambda leaf: leaf[None], step(*jax.tree.map(lambda leaf: leaf[0], arguments)))
+        """Without `vmap`, XLA no longer merges the slices of a tree with several leaves."""
+        over = jax.vmap if len(self.program.layout.slots) > 1 else over_rows
+        return over(step)(*arguments)
 
 
 def row(program: Program, inputs: Inputs, restarts: Packed) -> History:

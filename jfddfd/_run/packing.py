@@ -5,7 +5,6 @@ goes by the kernel. A run's state has dozens of scalars; packed, they take two a
 """
 
 import dataclasses
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -42,19 +41,56 @@ class Packed:
     places: tuple[_Place, ...] = dataclasses.field(metadata={"static": True})
 
     def unpack(self) -> Any:
-        return self.treedef.unflatten(_leaf(self.arrays[place.array], place) for place in self.places)
+        shared = {place.array for place in self.places if place.column is not None}
+        pieces = {array: self._pieces(array) for array in shared}
+        leaves = [
+            _whole_leaf(self.arrays[place.array], place)
+            if place.column is None
+            else _small_leaf(pieces[place.array][place.column], place)
+            for place in self.places
+        ]
+        return self.treedef.unflatten(leaves)
+
+    def updated(self, old: Any, new: Any) -> "Packed":
+        """With the tree `new`, which came from `old = self.unpack()`. A leaf that is the same in both costs nothing."""
+        arrays = list(self.arrays)
+        for place, before, leaf in zip(self.places, jax.tree.leaves(old), self.treedef.flatten_up_to(new), strict=True):
+            if leaf is before:
+                continue
+            if place.column is None:
+                arrays[place.array] = _whole_array(jnp.asarray(leaf))
+            else:
+                arrays[place.array] = _written(arrays[place.array], place.column, jnp.asarray(leaf))
+        return dataclasses.replace(self, arrays=tuple(arrays))
+
+    def _pieces(self, index: int) -> dict[int, Any]:
+        """The columns of each leaf in one array, by the first of them."""
+        array = self.arrays[index]
+        columns = [place.column for place in self.places if place.array == index and place.column is not None]
+        # NumPy splits at once, where JAX would compile first.
+        split = jnp.split if is_traced(array) else np.split
+        return dict(zip(columns, split(array if is_traced(array) else np.asarray(array), columns[1:], -1), strict=True))
 
 
-def _leaf(array: Any, place: _Place) -> Any:
-    if place.key_impl is not None:
-        return jax.random.wrap_key_data(array, impl=place.key_impl)
-    if place.column is None:
-        return array
-    end, shape = place.column + math.prod(place.shape), array.shape[:-1] + place.shape
-    if not is_traced(array):  # NumPy slices at once, where JAX would compile each slice.
-        return np.asarray(array)[..., place.column : end].reshape(shape).astype(place.dtype)
-    columns = jax.lax.slice_in_dim(array, place.column, end, axis=-1)
-    return jax.lax.convert_element_type(jax.lax.reshape(columns, shape), place.dtype)
+def _whole_leaf(array: Any, place: _Place) -> Any:
+    return array if place.key_impl is None else jax.random.wrap_key_data(array, impl=place.key_impl)
+
+
+def _small_leaf(columns: Any, place: _Place) -> Any:
+    return columns.reshape(columns.shape[:-1] + place.shape).astype(place.dtype)
+
+
+def _whole_array(leaf: Array) -> Array:
+    """The cast makes a weak type strong."""
+    return jax.random.key_data(leaf) if is_typed_key(leaf) else leaf.astype(leaf.dtype)
+
+
+def _written(row: Array, first: int, leaf: Array) -> Array:
+    """Selections all go into one kernel, where XLA would compile one for each update or operand of a concatenation."""
+    leaf = leaf.astype(row.dtype)
+    for column, entry in enumerate([leaf] if leaf.ndim == 0 else leaf.ravel(), first):
+        row = jax.lax.select(np.arange(len(row)) == column, jax.lax.broadcast(entry, row.shape), row)
+    return row
 
 
 def _storage(leaf: Array) -> Any:
@@ -66,15 +102,6 @@ def _storage(leaf: Array) -> Any:
     return leaf.dtype if leaf.dtype in (np.float32, np.float64) else None
 
 
-def _side_by_side(vectors: list[Array]) -> Array:
-    """`jnp.concatenate` as one kernel. XLA would compile one for each operand, with all that leads to it."""
-    entries = [vector[index] for vector in vectors for index in range(len(vector))]
-    row = jnp.broadcast_to(entries[0], len(entries))
-    for column, entry in enumerate(entries[1:], 1):
-        row = jax.lax.select(np.arange(len(entries)) == column, jnp.broadcast_to(entry, row.shape), row)
-    return row
-
-
 def pack(tree: Any) -> Packed:
     leaves, treedef = jax.tree.flatten(tree)
     leaves = [jnp.asarray(leaf) for leaf in leaves]
@@ -83,14 +110,13 @@ def pack(tree: Any) -> Packed:
     places = []
     for leaf in leaves:
         dtype = _storage(leaf)
-        if is_typed_key(leaf):
-            places.append(_Place(len(groups) + len(whole), None, leaf.shape, None, jax.random.key_impl(leaf)))
-            whole.append(jax.random.key_data(leaf))
-        elif dtype is None:
-            places.append(_Place(len(groups) + len(whole), None, leaf.shape, leaf.dtype))
-            whole.append(leaf.astype(leaf.dtype))
+        if dtype is None:
+            key_impl = jax.random.key_impl(leaf) if is_typed_key(leaf) else None
+            own_dtype = leaf.dtype if key_impl is None else None
+            places.append(_Place(len(groups) + len(whole), None, leaf.shape, own_dtype, key_impl))
+            whole.append(_whole_array(leaf))
         else:
             column = sum(map(len, groups[dtype]))
             places.append(_Place(list(groups).index(dtype), column, leaf.shape, leaf.dtype))
             groups[dtype].append(leaf.astype(dtype).ravel())
-    return Packed((*map(_side_by_side, groups.values()), *whole), treedef, tuple(places))
+    return Packed((*map(jnp.concatenate, groups.values()), *whole), treedef, tuple(places))

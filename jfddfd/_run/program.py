@@ -7,6 +7,7 @@ from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -64,6 +65,18 @@ class Limit(NamedTuple):
 
     step: Any
     evals: Any
+
+
+def over_rows(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.vmap`, except for a lone row, which traces in half the time without it."""
+
+    def mapped(*arguments: Any) -> Any:
+        if len(jax.tree.leaves(arguments)[0]) > 1:
+            return jax.vmap(function)(*arguments)
+        result = function(*jax.tree.map(lambda leaf: leaf[0], arguments))
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], result)
+
+    return mapped
 
 
 @dataclasses.dataclass(frozen=True)
@@ -209,7 +222,7 @@ class Program:
         """Map over restarts, with no more evaluations at once than a tile makes."""
         at_once = self.tile(self.platform in ("cpu", None)) * self.evals_at_once * self.num_devices
         if self.restarts <= at_once:
-            return jax.vmap(function)(*arguments)
+            return over_rows(function)(*arguments)
         return jax.lax.map(lambda each: function(*each), arguments, batch_size=at_once)
 
     def placed(self, batch: Any) -> Any:

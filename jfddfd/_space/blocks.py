@@ -44,7 +44,13 @@ def scale(factor: Any, blocks: Blocks) -> Blocks:
 
 def where(condition: Any, first: Any, second: Any) -> Any:
     """For any two pytrees. A leaf that is the same in both costs nothing."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), first, second)
+    return jax.tree.map(lambda a, b: a if a is b else _select(condition, a, b), first, second)
+
+
+def _select(condition: Any, first: Any, second: Any) -> Array:
+    """`jnp.where` is a function of its own in the program, which takes longer to trace, lower and compile."""
+    is_plain = np.ndim(condition) == 0 and jax.typeof(first) == jax.typeof(second)
+    return (jax.lax.select if is_plain else jnp.where)(condition, first, second)
 
 
 def maxima(*each: Blocks) -> tuple[Array, ...]:

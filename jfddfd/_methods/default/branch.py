@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jfddfd import _meshes
+from jfddfd._space import blocks
 
 
 @jax.custom_batching.custom_vmap
@@ -36,13 +37,15 @@ def either(condition: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
     def taken() -> list[Array]:
         results = treedef.flatten_up_to(compute())
         changed[:] = [index for index, leaf in enumerate(leaves) if results[index] is not leaf]
-        chosen = [jnp.where(condition, results[index].astype(leaves[index].dtype), leaves[index]) for index in changed]
-        return _meshes.varying(chosen, axes)
+        old = [leaves[index] for index in changed]
+        new = [results[index].astype(leaves[index].dtype) for index in changed]
+        return _meshes.varying(blocks.where(condition, new, old), axes)
 
     def skipped() -> list[Array]:
         return _meshes.varying([leaves[index] for index in changed], axes)
 
-    results = jax.lax.cond(_is_needed(condition), taken, skipped)
+    # `vmap` goes through a branch four times, but through a jitted function once.
+    results = jax.lax.cond(_is_needed(condition), jax.jit(taken), skipped)
     chosen = list(leaves)
     for index, result in zip(changed, results, strict=True):
         chosen[index] = result

@@ -66,10 +66,7 @@ class Turn:
 
     race: Race
     each: dict[int, Samples]
-
-    @property
-    def used(self) -> Any:
-        return sum(jnp.where(self.race.turn == index, samples.used, 0) for index, samples in self.each.items())
+    used: Any
 
     def points(self, indices: Any) -> Blocks:
         first, *others = self.each
@@ -128,10 +125,11 @@ class Plan:
         race = branch.either(race.steps == 0, functools.partial(self._begun, race, view), race)
         scene = self._scene(race, view)
         each = {index: search.propose(race.searches[name], scene) for index, name, search in self._compiled()}
-        return Turn(race, each)
+        used = sum(jnp.where(race.turn == index, samples.used, 0) for index, samples in each.items())
+        return Turn(race, each, used)
 
-    def learn(self, old: Race, view: View, samples: Turn, seen: Seen) -> tuple[Race, Blocks, Array]:
-        """The next state, the iterate's update, and the run's status. It goes on from the state of `samples`."""
+    def learn(self, _: Race, view: View, samples: Turn, seen: Seen) -> tuple[Race, Blocks, Array]:
+        """The next state, the iterate's update, and the run's status. `samples` has the state that `propose` left."""
         race, rows = samples.race, seen.rows
         scene = seen._replace(best=findings.comparable(seen.best, race.radius.dtype)).told(self._scene(race, view))
         can_finish = any(search.is_local and search.serves(scene) for search in self.searches.values())
