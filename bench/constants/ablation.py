@@ -11,7 +11,7 @@ import jax
 
 from bench.common import print_head, print_row, print_setup
 from bench.constants import ablation_figures as figure
-from bench.constants.ablation_figures import evaluations, noise
+from bench.constants.ablation_figures import evaluations, noise, one_annealing
 from jfddfd import _compile
 
 # Each constant, a value that turns its rule off or goes far towards that, and the figure.
@@ -22,21 +22,20 @@ RULES = {
     "findings._DEAR_STEPS": (1e9, figure.VALLEY_END),
     "findings._TOL_REACH": (1e-9, figure.LOOSE),
     "descent.search._GROWTH": (1e30, figure.LONG_VALLEY),
-    "descent.search._CATCH_UP": (1e9, figure.FIT),
     "descent.line_search._WORTH": (1e9, figure.HOSTED),
     "descent.bfgs._SELF_SCALING": (0, figure.HOSTED),
     "descent.bfgs._DAMPING": (1e-9, figure.VALLEY),
-    "descent.sqp._INSIDE": (0, figure.SPRING),
+    "descent.sqp._INSIDE": (0, figure.BALL),
     "descent.termination._QUADRATIC": (0, figure.BOWL_END),
     "method._MOST_EVOLVED_DIM": (0, figure.SCHWEFEL),
     "evolution._LIFE": (100_000, figure.COATING),
-    "evolution._SETTLED": (0, figure.COATING),
+    "evolution._SETTLED": (0, figure.RIPPLED_VALLEY),
     "evolution._TOURNAMENT": (1, figure.SCHWEFEL),
     "evolution._SCATTER": (0, figure.SCHWEFEL),
     "evolution._LEARNING": (0, figure.SCHWEFEL),
     "evolution._PATIENCE": (1, figure.EARLY_END),
     "evolution._LEAST_POPULATIONS": (0, figure.EARLY_END),
-    "gauss_newton.model._RESTRAINT": (0, figure.fits("three lines")),
+    "gauss_newton.model._RESTRAINT": (0, figure.DECAYS),
     "gauss_newton.model._LARGE": (0, figure.LARGE_RESIDUALS),
     "gauss_newton.search._CATCH_UP": (1e9, figure.fits("three lines")),
     "gauss_newton.search._SLOW": (0, figure.fits("three steps")),
@@ -48,7 +47,7 @@ RULES = {
     "annealing.search._HEAD_START": (1, evaluations("lopsided")),
     "annealing.search._NEAR": (0, evaluations("lopsided")),
     "annealing.search._DEAR": (1, figure.SCHWEFEL),
-    "annealing.search._SWEEPS": (1e9, figure.SCHWEFEL),
+    "annealing.search._SWEEPS": (1e9, figure.KINKED_SCHWEFEL),
     "annealing.search._SWEEPS_PER_DIM": (0, evaluations("skewed", 100)),
     "annealing.search._CAREFUL_LENGTH": (1, evaluations("lopsided")),
     "annealing.search._MOST_HALVINGS": (0, evaluations("lopsided")),
@@ -66,7 +65,7 @@ RULES = {
     "annealing.kalman._SMOOTH_RATIO": (0, evaluations("ripple")),
     "annealing.kalman._PATH_MEMORY": (0.1, evaluations("skewed")),
     "annealing.kalman._MOST_AGREEMENT": (0, evaluations("skewed")),
-    "annealing.kalman._FASTEST_CHANGE": (100, evaluations("ripple")),
+    "annealing.kalman._SLOPE_WIDENING": (0, one_annealing("a distant bowl", dim=200)),
     "annealing.kalman._WIDENING": (0, evaluations("stairs", 200, sigma=0.02)),
     "annealing.kalman._PATH_RATE": (0, evaluations("skewed")),
     "annealing.kalman._EVEN_ENOUGH": (1e-9, evaluations("Ackley")),
@@ -74,11 +73,10 @@ RULES = {
     "annealing.kalman._FADING": (0, noise(300_000, 3.0)),
     "annealing.adaptation._FULL_RATE": (0, evaluations("skewed")),
     "annealing.adaptation._AXIS_RATE": (0, evaluations("scaled", 100)),
-    "annealing.monitor.FORGETTING": (1, evaluations("ripple")),
-    "annealing.monitor._WELL_HEIGHT": (2, evaluations("Ackley")),
-    "annealing.monitor._DIVE_RATE": (0, noise(10_000)),
-    "annealing.monitor._PROGRESS": (0, figure.NETWORK),
-    "annealing.monitor._PATIENCE": (1e9, figure.RIDGE),
+    "annealing.monitor.FORGETTING": (1, one_annealing("Ackley")),
+    "annealing.monitor._WELL_HEIGHT": (2, one_annealing("a narrow well")),
+    "annealing.monitor._DIVE_RATE": (0, noise(3000)),
+    "annealing.monitor._PATIENCE": (1e9, one_annealing("a skewed pyramid")),
 }
 
 

@@ -10,7 +10,7 @@ import jfddfd
 from bench.common import FIRST_SEED, expected_cost
 from bench.fitting.models import TUNING
 from bench.rugged.basins import two_basins
-from bench.rugged.cases import SHAPES, error_under_noise, schwefel
+from bench.rugged.cases import SHAPES, ellipsoid, error_under_noise, schwefel
 from jfddfd import problems
 
 
@@ -35,10 +35,31 @@ def evaluations(name, dim=10, sigma=2.0, box=None):
     return f"evaluations: {name}{details}", measure
 
 
+def _turned(x):
+    instance = problems.funnel("ripple_rot", len(x), FIRST_SEED)
+    return (x - instance.optimum) @ instance.rotation
+
+
+_FOR_ONE_ANNEALING = {
+    "Ackley": problems.ackley,
+    "a distant bowl": lambda z: problems.sphere(z - 300),
+    "a narrow well": lambda z: problems.sphere(z) ** 0.05,
+    "a skewed pyramid": lambda z: jnp.max(jnp.abs(z) * np.logspace(0, 3, len(z))),
+}
+
+
+@functools.cache
+def one_annealing(name, dim=10):
+    """As in a loop of one's own, where no other search makes up for it."""
+    options = {"optimizer": jfddfd.adaptive_fd_dfd(2.0, attempts=False), "tol": 0, "restarts": 32 if dim <= 10 else 4}
+    measure = _until_the_end(lambda x: _FOR_ONE_ANNEALING[name](_turned(x)), np.zeros(dim), **options)
+    return f"evaluations until one annealing ends: {name}" + f", d = {dim}" * (dim != 10), measure
+
+
 @functools.cache
 def noise(budget, lopsided=0.0):
     title = f"error under noise after {budget:,}" + ", lopsided" * (lopsided > 0)
-    return title, lambda: f"{error_under_noise(budget, FIRST_SEED, 12, lopsided):.1e}"
+    return title, lambda: f"{error_under_noise(budget, FIRST_SEED, 24, lopsided):.1e}"
 
 
 @functools.cache
@@ -91,16 +112,16 @@ def _misfit(model, truth):
     return lambda p: jnp.mean((model(p) - model(truth)) ** 2)
 
 
-def _decays(p):
-    times = np.linspace(0, 1, 60)
-    return p[0] * jnp.exp(-p[1] * times) + p[2] * jnp.exp(-p[3] * times) + p[4] * jnp.cos(p[5] * times)
+def _two_decays():
+    times, truth = np.linspace(0, 10, 50), np.array([2, 0.3, 1, 2])
 
+    def model(p):
+        return p[0] * jnp.exp(-p[1] * times) + p[2] * jnp.exp(-p[3] * times)
 
-def _model_fit():
-    upper = np.array([5, 5, 5, 50, 2, 60.0])
-    starts = np.random.default_rng(FIRST_SEED).uniform(0, upper, (128, 6))
-    misfit = _misfit(_decays, [2, 1, 3, 15, 0.4, 33])
-    return _cost(misfit, starts[0], 1e-3, starts=starts, restarts=len(starts), bounds=(0, upper))
+    starts = truth * 10 ** np.random.default_rng(FIRST_SEED).uniform(-1, 1, (128, 4))
+    options = {"starts": starts, "target": 1e-12, "max_evals": 20_000}
+    runs = jfddfd.least_squares(lambda p: model(p) - model(truth), starts[0], **options).restarts
+    return f"{expected_cost(runs.nfev, runs.success):,.0f}"
 
 
 def _valley():
@@ -132,14 +153,24 @@ def _coating():
     return f"{np.exp(np.mean(np.log(runs.fun))):.4f}"
 
 
-def _spring():
-    def limits(x):
-        wire, coil, turns = x
-        shear = (4 * coil**2 - wire * coil) / (12566 * (coil * wire**3 - wire**4)) + 1 / (5108 * wire**2)
-        return 1 - coil**3 * turns / (71785 * wire**4), shear - 1, 1 - 140.45 * wire / (coil**2 * turns)
+def _ball():
+    starts = np.random.default_rng(FIRST_SEED).uniform(-1, 1, (16, 5))
+    options = {"constraints": lambda x: np.sum(x**2) - 5, "target": -5 + 1e-7, "max_evals": 5000}
+    return f"{np.mean([jfddfd.minimize(_HOSTED_SUM, start, **options).nfev for start in starts]):,.0f}"
 
-    options = {"bounds": [(0.05, 2), (0.25, 1.3), (2, 15)], "constraints": limits}
-    return _cost(lambda x: (x[2] + 2) * x[1] * x[0] ** 2, [1.0, 1.0, 10.0], 0.0126652328, **options)
+
+def _rippled_valley():
+    def fun(x):
+        return ellipsoid(_turned(x)) + jnp.sum(jnp.sin(8 * _turned(x)) ** 2)
+
+    return _cost(fun, np.zeros(10), 1e-4, bounds=(-5, 5), restarts=64)
+
+
+def _kinked_schwefel():
+    def fun(x):
+        return schwefel(100 * x) + jnp.sum(jnp.abs(jnp.diff(x)))
+
+    return _cost(fun, np.zeros(10), 1e-4, bounds=(-5, 5), restarts=64)
 
 
 def _early_end():
@@ -167,13 +198,15 @@ def _hole(x):
     return jnp.minimum(problems.sphere(x - 3), 4)
 
 
-_NARROW = jfddfd.adaptive_fd_dfd(metric="diagonal")
+_HOSTED_SUM = jfddfd.host_objective(np.sum)
 _HOSTED_BOWL = jfddfd.host_objective(problems.sphere, vectorized=True)
 
-FIT = "evaluations: fitting two decays and an oscillation", _model_fit
+DECAYS = "evaluations: fitting two decays from starts that are up to ten times off", _two_decays
 VALLEY = "evaluations: fitting a power law", _valley
 SCALES = "evaluations: fitting a diode's curve", _scales
-SPRING = "evaluations: the tension spring", _spring
+BALL = "evaluations: a slope within a ball, on the host, d = 5", _ball
+RIPPLED_VALLEY = "evaluations: an ellipsoid with ripples", _rippled_valley
+KINKED_SCHWEFEL = "evaluations: Schwefel's function with kinks", _kinked_schwefel
 COATING = "misfit of an optical coating after 50,000", _coating
 NETWORK = "loss of a network, from zeros, on minibatches", _network_from_zeros
 CLASSIFIER = "errors of a classifier that learns from counts on minibatches", _classifier
@@ -190,7 +223,3 @@ LONG_VALLEY = (
 HOSTED = "evaluations: Rosenbrock on the host, d = 6", _hosted
 VALLEY_END = "evaluations until the end: Rosenbrock, d = 2", _until_the_end(problems.rosenbrock, np.zeros(2))
 BOWL_END = "evaluations until the end: a bowl on the host", _until_the_end(_HOSTED_BOWL, np.ones(10))
-RIDGE = (
-    "evaluations until the end: a kink, diagonal metric",
-    _until_the_end(lambda x: jnp.sum(jnp.abs(jnp.cumsum(x - 1))), np.zeros(6), optimizer=_NARROW),
-)

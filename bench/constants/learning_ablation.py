@@ -21,10 +21,28 @@ RUNS, LAYERS = 8, (np.zeros(4, np.float32), np.zeros((6, 6), np.float32))
 TEACHER = np.random.default_rng(0).normal(size=(16, 4)).astype(np.float32) / 3
 
 
+def _joined(layers):
+    return jnp.concatenate([leaf.ravel() for leaf in layers])
+
+
+def _own_noise(x, key):
+    return jax.random.normal(jax.random.fold_in(key, jnp.sum(jax.lax.bitcast_convert_type(x, jnp.uint32))))
+
+
 def _bowl(layers, weights, noise, ceiling, key):
-    x = jnp.concatenate([leaf.ravel() for leaf in layers])
-    own = jax.random.fold_in(key, jnp.sum(jax.lax.bitcast_convert_type(x, jnp.uint32)))
-    return jnp.minimum(jnp.sum(weights * (x - 1) ** 2), ceiling) + noise * jax.random.normal(own)
+    x = _joined(layers)
+    return jnp.minimum(jnp.sum(weights * (x - 1) ** 2), ceiling) + noise * _own_noise(x, key)
+
+
+def _waves(layers, noise, key):
+    x = _joined(layers)
+    return jnp.sum(1 + jnp.sin(x)) + noise * _own_noise(x, key)
+
+
+def waves(noise=0.0):
+    """The median value, without noise, of a sum of 40 sines. At a large radius all is chance, as in a network."""
+    result = jfddfd.minimize(_waves, LAYERS, args=(np.float32(noise),), sigma=0.3, max_evals=10_000, restarts=RUNS)
+    return np.median(jax.vmap(lambda layers: _waves(layers, 0.0, jax.random.key(0)))(result.restarts.x))
 
 
 def bowl(weights=1.0, noise=0.0, ceiling=np.inf, sigma=1.0, evals=10_000, bounds=None):
@@ -72,20 +90,6 @@ def _distance(policy, key, episodes=2):
     return jax.lax.scan(step, states, length=150)[1].mean()
 
 
-def _steps_to_catch(policy, key, episodes=2):
-    """A drifting target, by turning left, right or not at all."""
-
-    def step(state, _):
-        place, heading, free = state
-        course = jnp.stack([jnp.cos(heading), jnp.sin(heading)], axis=1)
-        turn = forward(policy, jnp.hstack([place, course, drift])).argmax(axis=1) - 1
-        place += 0.1 * course - 0.05 * drift
-        return (place, heading + 0.35 * turn, free & (jnp.sum(place**2, axis=1) > 0.16)), free
-
-    place, heading, drift = jnp.split(jax.random.uniform(key, (episodes, 5), minval=-1), [2, 3], axis=1)
-    return jax.lax.scan(step, (2 * place, jnp.pi * heading[:, 0], jnp.ones(episodes, bool)), length=100)[1].mean() * 100
-
-
 def control(cost, widths, runs):
     """The mean cost of the policies found, on new episodes."""
     starts = jax.vmap(lambda seed: network(jax.random.key(seed), widths, 0.1))(jnp.arange(runs))
@@ -96,16 +100,16 @@ def control(cost, widths, runs):
 CASES = {
     "bowl": bowl,
     "bowl, `sigma=1e-5`": functools.partial(bowl, sigma=1e-5),
-    "bowl, `sigma=1000` from a corner": functools.partial(bowl, sigma=1e3, bounds=(0, 1.5)),
-    "bowl, `sigma=1000` in a box": functools.partial(bowl, sigma=1e3, bounds=(-2, 2)),
+    "bowl, `sigma=1000` from a corner": functools.partial(bowl, sigma=1e3, bounds=(0, 1.5), evals=3000),
     "bowl in a plateau": functools.partial(bowl, weights=np.arange(40) < 2, ceiling=1.0, sigma=1e-3),
     "bowl, badly scaled": functools.partial(bowl, weights=np.logspace(0, 4, 40)),
     "bowl, own noise, 200,000 evaluations": functools.partial(bowl, noise=1.0, evals=200_000),
+    "waves": waves,
+    "waves, own noise": functools.partial(waves, noise=10.0),
     "student": student,
     "student, `sigma=10`": functools.partial(student, sigma=10.0),
     "student, in a loop": functools.partial(student, loop=True),
     "ridge": functools.partial(control, _distance, (2, 16, 1), 3 * RUNS),
-    "chase": functools.partial(control, _steps_to_catch, (6, 16, 3), RUNS),
 }
 # Each constant, a value that switches its rule off or is far from the chosen one, and a case that shows it.
 CHANGES = [
@@ -118,16 +122,13 @@ CHANGES = [
     ("_SUCCESS", 0.05, "student"),
     ("_SUCCESS", 0.4, "bowl, own noise, 200,000 evaluations"),
     ("_RADIUS_RATE", 0.0, "bowl"),
-    ("_TETHER", 0.0, "chase"),
-    ("_TETHER", 0.0, "ridge"),
+    ("_TETHER", 0.0, "waves, own noise"),
     ("_SCALE_RATE", 0.0, "bowl, badly scaled"),
     ("_SCALE_FORGETTING", 0.0, "bowl, own noise, 200,000 evaluations"),
     ("_EACH_SIDE", 1.0, "bowl, `sigma=1e-5`"),
-    ("_STEEPNESS", 0.0, "chase"),
-    ("_STEEPNESS", 0.0, "ridge"),
+    ("_STEEPNESS", 0.0, "waves"),
     ("_NARROWEST", 1.0, "student, `sigma=10`"),
     ("_ON_PLATEAU", 1.0, "bowl in a plateau"),
-    ("_ROOM", np.inf, "bowl, `sigma=1000` in a box"),
     ("_ROOM", np.inf, "bowl, `sigma=1000` from a corner"),
     ("_FULL_SIZE_DIM", 50_000, "student"),
     ("_FULL_SIZE_DIM", 0.05, "student"),

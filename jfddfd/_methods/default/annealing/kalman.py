@@ -38,8 +38,8 @@ _SMOOTH_RATIO = 2.5
 _PATH_MEMORY = 0.7
 # A step that agrees with the path raises the log of the uncertainty, and one against it lowers it, by at most this.
 _MOST_AGREEMENT = 2.0
-# The most log radius lost in a sweep, or gained on a smooth slope.
-_FASTEST_CHANGE = 1.5
+# The most log radius that a sweep gains on a smooth slope.
+_SLOPE_WIDENING = 1.5
 # Elsewhere a sweep gains at most this much for each radius that the iterate moves.
 _WIDENING = 0.2
 # Under noise the radius goes as this power of the uncertainty: slowly enough to average, yet the bias fades.
@@ -206,8 +206,8 @@ def _extend(path: Blocks, step: Blocks, rate: Array) -> tuple[Blocks, Array, Arr
 
 
 def _radius_change(excess: Array, gain: Array, bowl: Bowl, improving: Array, sweeps: float) -> Array:
-    """The change of log radius that undoes the uncertainty's `excess` over its steady value, within limits."""
-    widening = _WIDENING * gain * jnp.minimum(jnp.sqrt(bowl.newton), 1) + _FASTEST_CHANGE * bowl.smoothness**2
+    """The change of log radius that undoes the uncertainty's `excess` over its steady value, or widens less."""
+    widening = _WIDENING * gain * jnp.minimum(jnp.sqrt(bowl.newton), 1) + _SLOPE_WIDENING * bowl.smoothness**2
     # On a lopsided bowl a wider radius moves the smoothed minimum, and chasing that would widen it for ever.
     widest = jnp.where(improving, sweeps * widening, 0)
-    return jnp.clip(jnp.log(excess) / 2, -_FASTEST_CHANGE * sweeps, widest)
+    return jnp.minimum(jnp.log(excess) / 2, widest)

@@ -21,8 +21,6 @@ _WELL_HEIGHT = 0.8
 _NOISE_FROM = -math.log(FINE_RADIUS)
 # Where the radius is larger than it need be, a step removes this share of the surplus in its logarithm.
 _DIVE_RATE = 0.1
-# Progress is a fall of the typical value by this share of its height.
-_PROGRESS = 0.3
 # Sweeps without progress that end a search at a fine radius.
 _PATIENCE = 75
 
@@ -35,7 +33,7 @@ class Monitor(NamedTuple):
         log_height: A running mean of the log of the values' typical height above their least.
         marked_height: `log_height` when it had last changed.
         marked_radius: The radius then.
-        record: The lowest typical value that counted as progress.
+        record: The lowest typical value so far.
         stalled: The number of steps since then.
         noisy: Whether the values have proved to be noise. `marked_height` then stays the noise's.
     """
@@ -51,7 +49,15 @@ class Monitor(NamedTuple):
 
 def begin(dtype: Any) -> Monitor:
     zero, largest = jnp.zeros((), dtype), jnp.asarray(jnp.finfo(dtype).max, dtype)
-    return Monitor(zero, zero, largest, zero, largest, zero, jnp.zeros((), bool))
+    return Monitor(
+        level=zero,
+        log_height=zero,
+        marked_height=largest,
+        marked_radius=zero,
+        record=largest,
+        stalled=zero,
+        noisy=jnp.zeros((), bool),
+    )
 
 
 def is_flat(values: Values) -> Array:
@@ -76,7 +82,7 @@ def observe(
     # A factor of e is several times the height's scatter.
     mark = ~old.noisy & ((jnp.abs(log_height - old.marked_height) > 1) | (height > _WELL_HEIGHT))
     typical = values.least + rise if levels else jnp.exp(log_height)
-    progress = typical < old.record - _PROGRESS * rise
+    progress = typical < old.record
     new = Monitor(
         level=level,
         log_height=log_height,

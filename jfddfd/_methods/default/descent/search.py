@@ -25,12 +25,8 @@ from jfddfd._space.blocks import Blocks
 
 # A step may aim at this many times the gain of the last.
 _GROWTH = 4.0
-# Its progress is judged over d iterations, but at least this many: a span.
-_LEAST_SPAN = 5
 # A turn has at most the first number of iterations, plus the second for each dimension.
 _ITERATIONS, _ITERATIONS_PER_DIM = 100, 10
-# One that is behind gives up if it would not catch up in this many spans.
-_CATCH_UP = 5.0
 # A step costs this much.
 _COST = 2.0
 
@@ -44,7 +40,6 @@ class Descending(NamedTuple):
         differences: See `Differences`.
         afresh: Whether the metric knows nothing of this basin.
         iterations: The number of gradients in this turn.
-        progress: A running mean of an iteration's gain.
     """
 
     anchor: Anchor
@@ -52,7 +47,6 @@ class Descending(NamedTuple):
     differences: Differences
     afresh: Array
     iterations: Array
-    progress: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,10 +70,6 @@ class Descent(Search):
         """Whether a trial is much cheaper than a gradient."""
         return self.skips or self.dim > 2 * self.rows
 
-    @property
-    def _span(self) -> int:
-        return max(self.dim, _LEAST_SPAN)
-
     def serves(self, scene: Scene) -> bool:
         """The constraints' gradients are not kept from step to step."""
         return not scene.constrained or (self.full and self._is_roomy)
@@ -99,7 +89,6 @@ class Descent(Search):
             ),
             afresh=jnp.asarray(True),
             iterations=zero,
-            progress=zero,
         )
 
     def wish(self, state: Descending, scene: Scene) -> Array:
@@ -193,8 +182,7 @@ class Descent(Search):
             slope=anchor.slope,
             shortest=jnp.min(probes.spacing / jnp.abs(anchor.direction)),
         )
-        progress = old.progress + (gain - old.progress) / self._span
-        return old._replace(anchor=anchor, line=line, iterations=old.iterations + 1, progress=progress), learned
+        return old._replace(anchor=anchor, line=line, iterations=old.iterations + 1), learned
 
     def _judged(self, state: Descending, scene: Scene, is_new: Array, is_blind: Array) -> tuple[Descending, Report]:
         """Where it halts, it first measures the gradient again with more care."""
@@ -207,13 +195,10 @@ class Descent(Search):
 
         explores = ~found.from_best
         has_returned = termination.has_returned(anchor, scene)
-        is_slow = _CATCH_UP * self._span * state.progress < termination.gap(anchor, scene)
-        # On a plain problem the question is where it ends, and not whether it wins.
-        is_behind = is_slow & (state.iterations > self._span) & (scene.is_hard | (found.rivals > 0))
         is_cut = state.iterations >= _ITERATIONS + _ITERATIONS_PER_DIM * self.dim
         # The plan may want to look at the problem again before it goes on.
         pauses = found.from_best & ~found.rugged & termination.has_strayed(anchor, scene)
-        gives_way = is_new & (is_cut | pauses | (explores & (has_returned | is_behind)))
+        gives_way = is_new & (is_cut | pauses | (explores & has_returned))
         ending = first_true(
             (termination.is_at_resolution(anchor, scene), Status.RESOLUTION), otherwise=Status.CONVERGED
         )

@@ -74,7 +74,7 @@ def has_strayed(anchor: Anchor, scene: Scene) -> Array:
     return scene.region.is_far(anchor.x) & ~scene.region.is_far(scene.findings.record.x)
 
 
-def gap(anchor: Anchor, scene: Scene) -> Array:
+def _gap(anchor: Anchor, scene: Scene) -> Array:
     """How far its merit lies above the record, or NaN if that is no feasible point."""
     record = scene.findings.record
     return jnp.where(record.violation <= 0, anchor.value + anchor.active.penalty - record.value, jnp.nan)
@@ -83,7 +83,7 @@ def gap(anchor: Anchor, scene: Scene) -> Array:
 def has_returned(anchor: Anchor, scene: Scene) -> Array:
     """Whether it is only coming back to the record."""
     assert scene.region is not None
-    record, view, height = scene.findings.record, scene.view, gap(anchor, scene)
+    record, view, height = scene.findings.record, scene.view, _gap(anchor, scene)
     distance = findings.square_distance(anchor.x, record.x, view)
     outward_slope = dot(anchor.gradient, (anchor.x - record.x) / view.sigma)
     is_in_bowl = jnp.abs(outward_slope - 2 * height) < _QUADRATIC * height
