@@ -111,6 +111,10 @@ def number(name: str, value: Any, holds: Callable[[np.ndarray], Any], allowed: s
     numbers(name, value, holds, allowed)
 
 
+def seconds(name: str, value: Any) -> None:
+    number(name, value, lambda given: given >= 0, "a number of seconds")
+
+
 def radius(sigma: Any) -> None:
     numbers("sigma", sigma, lambda s: (s > 0) & np.isfinite(s), "positive and finite")
 

@@ -62,7 +62,7 @@ class Stencil(NamedTuple):
         """Whether this leaf's directions are low-rank, if it is a block of its own."""
         return self.sampler == "low_rank" and suits(slot, self.rank)
 
-    def is_low_rank(self, layout: Layout) -> bool:
+    def has_factors(self, layout: Layout) -> bool:
         return any(self.factors(slot) for slot in layout.slots if slot.index in layout.apart)
 
     @property
@@ -131,7 +131,7 @@ def draw(stencil: Stencil, stream: Stream, layout: Layout, chunks: Chunks) -> Di
     seed, factors = stream.seed(Use.ROWS), 1.0
     if stencil.sampler in ("halton", "random_halton"):
         plain = _halton_rows(stencil, stream, layout)
-    elif stencil.is_low_rank(layout):
+    elif stencil.has_factors(layout):
         plain = _low_rank_rows(stencil, seed, layout)
         chunks = chunks.fitting(count, numbers_unpacked(jax.eval_shape(plain, np.zeros(1, np.int32))))
     elif not coupled and not layout.apart and dim <= MOST_JOINED and count <= _MOST_WINDOWS:
@@ -148,7 +148,7 @@ def draw(stencil: Stencil, stream: Stream, layout: Layout, chunks: Chunks) -> Di
         return Directions(count, stored(basis.rolled(stream.step, count, dim, dtype)), factors, chunks)
     if coupled:
         return Directions(count, stored(_orthogonal(plain, count, dim)), factors, chunks)
-    if stencil.orthogonal and not stencil.is_low_rank(layout):
+    if stencil.orthogonal and not stencil.has_factors(layout):
         plain = _of_equal_length(plain, dim)
     if chunks.is_whole(stencil.num_evals):
         plain = stored(plain(np.arange(count, dtype=np.int32)))

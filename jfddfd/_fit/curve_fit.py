@@ -18,6 +18,7 @@ from jfddfd._fit import least_squares, model
 from jfddfd._fit.data import Data
 from jfddfd._fit.model import Place
 from jfddfd._fit.result import Fit
+from jfddfd._methods.status import OR_GO_ON
 from jfddfd._objective.host import HostObjective
 from jfddfd._objective.session import beside_the_host
 from jfddfd._run import many
@@ -101,7 +102,12 @@ def curve_fit(
     if not full_output:
         return popt, pcov
     details = {"nfev": fit.nfev, "fvec": fit.fun, "status": fit.status}
-    return popt, pcov, details, fit.message, _NOT_FOUND + (_FOUND - _NOT_FOUND) * is_found
+    return popt, pcov, details, _message(fit), _NOT_FOUND + (_FOUND - _NOT_FOUND) * is_found
+
+
+def _message(fit: Fit) -> str:
+    """`curve_fit` returns no state to go on from."""
+    return fit.message.replace(OR_GO_ON, "")
 
 
 def _check_enough(data: Data, num_free: Any) -> None:
@@ -191,7 +197,7 @@ def _tell(fit: Fit, is_found: np.ndarray, pcov: Any) -> None:
     """Of failures and of undetermined parameters, in SciPy's words where it has some."""
     category = getattr(sys.modules.get("scipy.optimize"), "OptimizeWarning", UserWarning)
     if not is_found.ndim and not is_found:
-        raise RuntimeError(f"Optimal parameters not found: {fit.message}")
+        raise RuntimeError(f"Optimal parameters not found: {_message(fit)}")
     if not is_found.all():
         _checks.warn(
             f"Optimal parameters not found for {np.sum(~is_found)} of {is_found.size} datasets, first at "

@@ -30,14 +30,15 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
+OR_GO_ON = ", or pass `state` back to go on"
 _MESSAGES = {
     Status.RUNNING: "Still running.",
     Status.TARGET: "Reached the target.",
     Status.CONVERGED: "Converged: the values no longer differ, or the radius fell below `tol`.",
     Status.RESOLUTION: "Converged to the resolution of the parameters' dtype; float64 goes further than float32.",
-    Status.MAX_STEPS: "Took `max_steps` steps. Raise it, or pass `state` back to go on.",
-    Status.MAX_EVALS: "Used the evaluation budget. Raise `max_evals`, or pass `state` back to go on.",
-    Status.TIME_LIMIT: "Reached `time_limit`. Raise it, or pass `state` back to go on.",
+    Status.MAX_STEPS: f"Took `max_steps` steps. Raise it{OR_GO_ON}.",
+    Status.MAX_EVALS: f"Used the evaluation budget. Raise `max_evals`{OR_GO_ON}.",
+    Status.TIME_LIMIT: f"Reached `time_limit`. Raise it{OR_GO_ON}.",
     Status.CALLBACK: "Stopped by `callback`. Pass `state` back to go on.",
     Status.FLAT: "The objective was constant at every sample. Check that it depends on x, or raise `sigma`.",
     Status.NOT_FINITE: "The objective was NaN or infinite at every sample. Check it at `x0`, or start elsewhere.",

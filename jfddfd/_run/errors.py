@@ -52,7 +52,8 @@ def measure(program: Program, inputs: Inputs, sites: Site, rungs: Array) -> tupl
 
         def slopes_at(spacing: Array) -> tuple[Array, Array]:
             ends = differences.ends(site.x, spacing, region, inputs.space.within(inputs.space.layout.joined()))
-            probes = Probes(x=site.x, ends=ends, spacing=spacing, first=0, count=np.int32(len(ends)), total=len(ends))
+            count = jnp.int32(len(ends))
+            probes = Probes(x=site.x, ends=ends, spacing=spacing, first=0, count=count, total=count)
             rows, calls = rows_at(probes.points(np.arange(1, len(ends) + 1, dtype=np.int32)))
             return differences.derivatives(probes, rows - residuals[None], jnp.ones_like(site.x))[0], calls
 

@@ -141,7 +141,7 @@ class _Pace(contextlib.AbstractContextManager["_Pace"]):
         """With the time that is left, and no bar of its own."""
         left = request.time_limit
         if left is not None:
-            _checks.number("time_limit", left, lambda seconds: seconds >= 0, "a number of seconds")
+            _checks.seconds("time_limit", left)
             left = max(left - (time.perf_counter() - self._started), 0)
         return dataclasses.replace(request, time_limit=left, progress=False)
 

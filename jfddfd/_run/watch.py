@@ -43,8 +43,8 @@ class Watch:
         if request.callback is not None:
             _checks.function("callback", request.callback)
         if request.time_limit is not None:
-            _check_seconds("time_limit", request.time_limit)
-        _check_seconds("checkpoint_every", request.checkpoint_every)
+            _checks.seconds("time_limit", request.time_limit)
+        _checks.seconds("checkpoint_every", request.checkpoint_every)
         return cls(
             progress=bool(request.progress),
             callback=request.callback,
@@ -110,10 +110,6 @@ class Watch:
         if self.time_limit is not None:
             allowed = min(allowed, self.time_limit - self.seconds)
         return int(np.clip(steps * allowed / max(seconds, 1e-9), 1, steps * _GROWTH))
-
-
-def _check_seconds(name: str, value: Any) -> None:
-    _checks.number(name, value, lambda seconds: seconds >= 0, "a number of seconds")
 
 
 def _agree(steps: int, stopped: Status, saving: bool) -> tuple[int, Status, bool]:

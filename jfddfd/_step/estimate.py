@@ -23,8 +23,9 @@ Objective = Callable[[Any], Any]
 def estimated(value_at: Objective, params: Any, sigma: Any, key: Any, mask: Any, options: dict[str, Any]) -> Any:
     """`options` are the other arguments of `scale_by_fd_dfd`."""
     layout = Layout.of(params, mask)
-    objective = None if options["mesh"] is not None else _traced(value_at, params, layout)
-    if objective is None or not _compile.is_concrete((objective, params, sigma, key)):
+    is_eager = options["mesh"] is None and _compile.is_concrete((params, sigma, key))
+    objective = _traced(value_at, params, layout) if is_eager else None
+    if objective is None or not _compile.is_concrete(objective):
         return _gradient(value_at, params, layout, scale_by_fd_dfd(sigma, key=key, mask=mask, **options))
     leaves.warn_of_integers("params", params, mask)
     jax.eval_shape(lambda: radii(sigma, layout))  # Its checks need the values, which the compiled program cannot see.
@@ -36,7 +37,7 @@ def estimated(value_at: Objective, params: Any, sigma: Any, key: Any, mask: Any,
 
 def _traced(value_at: Objective, params: Any, layout: Layout) -> Traced | None:
     """The objective as a function of the moving leaves. None where a program of our own cannot serve."""
-    if not _compile.is_concrete(params) or not layout.size or layout.shared:
+    if not layout.size or layout.shared:
         return None
 
     def direct(_: Any, moving: list[Array]) -> Array:

@@ -36,7 +36,7 @@ def evaluate(cloud: Cloud, params: Any, objective: Callable[[Any, Array], Array]
 
 def _points(cloud: Cloud, indices: Any) -> Blocks:
     """Like `cloud.points`, but a block whose offset is low-rank is the `Factors` of that offset."""
-    if cloud.folds is not None or not cloud.stencil.is_low_rank(cloud.view.space.layout):
+    if cloud.folds is not None or not cloud.stencil.has_factors(cloud.view.space.layout):
         return cloud.points(indices)
 
     def block(sign: Array, row: Any, at: Array, scale: Array) -> Any:
@@ -61,7 +61,7 @@ def _tree(cloud: Cloud, params: Any, point: Blocks) -> Any:
     for slot, own, moved in zip(layout.slots, layout.select(params), formed, strict=True):
         if is_factors(by_slot.get(slot)):
             leaves.append(by_slot[slot].added_to(jnp.asarray(own)))
-        elif cloud.stencil.factors(slot) and cloud.stencil.is_low_rank(layout):
+        elif cloud.stencil.factors(slot) and cloud.stencil.has_factors(layout):
             leaves.append(Moved(moved, formed_by="sigma" if cloud.folds is None else "bounds"))
         else:
             leaves.append(Moved(moved))

@@ -46,7 +46,7 @@ class Setup(NamedTuple):
     def fitting(self, numbers: int) -> "Setup":
         """With chunks that fit in memory, given a dense sample's `numbers`. Low-rank samples are measured later."""
         if self.is_low_rank:
-            if self.method.stencil.is_low_rank(self.space.layout):
+            if self.method.stencil.has_factors(self.space.layout):
                 return self
             numbers = self.space.layout.size
         return self._replace(chunks=self.chunks.fitting(self.num_evals, numbers))

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 
-from jfddfd._directions.low_rank.equation import precision, product_labels, result_type, wide_product
+from jfddfd._directions.low_rank.equation import operand_types, precision, product_labels, result_type, wide_product
 from jfddfd._directions.low_rank.factor import Labelled, contract, labelled, spread, varies
 from jfddfd._directions.low_rank.products import with_outer
 from jfddfd._directions.low_rank.shifted import factor_dtype
@@ -56,7 +56,7 @@ def _expanded(eqn: JaxprEqn, *operands: Any) -> tuple[Scaled, list[Outer]]:
             product += with_outer(x, other, labels[1 - side], keep, precision(eqn))
         return Outer(labelled(free.astype(dtype), _RANK, labels[side]).aligned(keep), product)
 
-    types: Any = [var.aval for var in eqn.invars]
+    types = operand_types(eqn)
     narrow = [matrix.astype(each.dtype) for matrix, each in zip(matrices, types, strict=True)]
     outers = [*(through(outer, 0, shifts[1]) for outer in shifts[0]), *(through(outer, 1, ()) for outer in shifts[1])]
     return Scaled(wide_product(eqn, narrow, dtype)), outers
@@ -77,16 +77,15 @@ def _as_factors(eqn: JaxprEqn, *operands: Any) -> Outer:
 
 def dot(eqn: JaxprEqn, a: Any, b: Any) -> Weight | None:
     result, summed = result_type(eqn), eqn.params["dimension_numbers"][0]
-    types: Any = [var.aval for var in eqn.invars]
+    types = operand_types(eqn)
     if size(result) <= size(a) + size(b) or any(each.dtype not in FLOATS for each in (*types, result)):
         return None
     empty = Weight((), (), result.shape, result.dtype, names_in([a, b]))
     if all(map(_is_expandable, (a, b), summed)):
         shared, outers = _expanded(eqn, a, b)
         return empty.changed(shared=(shared,), outers=tuple(outers))
-    is_layer = any(may_be_activation(each) and not isinstance(each, Weight) for each in (a, b)) and not any(
-        map(is_frozen, (a, b))
-    )
+    has_activation = any(may_be_activation(each) and not isinstance(each, Weight) for each in (a, b))
+    is_layer = has_activation and not is_frozen(a) and not is_frozen(b)
     if is_layer or math.prod(types[0].shape[axis] for axis in summed[0]) > _MOST_RANK:
         return None
     return empty.changed(outers=(_as_factors(eqn, a, b),))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from jfddfd._directions.low_rank.equation import result_type
+from jfddfd._directions.low_rank.equation import operand_types, result_type
 from jfddfd._directions.low_rank.factor import joint_size
 from jfddfd._directions.low_rank.shifted import factor_dtype
 from jfddfd._directions.low_rank.values import (
@@ -21,6 +21,7 @@ from jfddfd._directions.low_rank.values import (
     Squared,
     Weight,
     array_of,
+    in_widest_dtype,
     is_activation,
     is_frozen,
     names_in,
@@ -49,7 +50,7 @@ def as_weight(value: Any, like: Any) -> Weight | None:
 def _applies(eqn: JaxprEqn, *operands: Any) -> bool:
     """Activations are left as the model wrote them, unless they are thin and meet a whole weight."""
     result = result_type(eqn)
-    types: Any = [var.aval for var in eqn.invars]
+    types = operand_types(eqn)
     if result.dtype not in FLOATS or any(each.dtype != result.dtype for each in types):
         return False
     has_weight = any(isinstance(each, Weight) and size(each) == size(result) for each in operands)
@@ -62,8 +63,7 @@ def _merged(shared: list[Scaled]) -> tuple[Scaled, ...]:
     scaled = tuple(term for term in shared if term.scales)
     if not matrices:
         return scaled
-    widest = max((matrix.dtype for matrix in matrices), key=lambda dtype: dtype.itemsize)
-    return Scaled(functools.reduce(jnp.add, (matrix.astype(widest) for matrix in matrices))), *scaled
+    return Scaled(functools.reduce(jnp.add, in_widest_dtype(matrices))), *scaled
 
 
 def _negated(weight: Weight) -> Weight:

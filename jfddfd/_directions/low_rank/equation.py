@@ -11,6 +11,10 @@ def bind(eqn: JaxprEqn, *operands: Any, **changes: Any) -> Any:
         return eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params({**eqn.params, **changes}))
 
 
+def operand_types(eqn: JaxprEqn) -> list[Any]:
+    return [var.aval for var in eqn.invars]
+
+
 def result_type(eqn: JaxprEqn, index: int = 0) -> Any:
     return eqn.outvars[index].aval
 
@@ -28,7 +32,7 @@ def wide_product(eqn: JaxprEqn, operands: Any, dtype: Any) -> Any:
 
 def product_labels(eqn: JaxprEqn) -> tuple[list[int], list[int], list[int]]:
     """Those of the two operands and the result of a `dot_general`, as in `einsum`. None is negative."""
-    types: Any = [var.aval for var in eqn.invars]
+    types = operand_types(eqn)
     contracted, batch = eqn.params["dimension_numbers"]
     paired = dict(zip((*contracted[1], *batch[1]), (*contracted[0], *batch[0]), strict=True))
     first = list(range(types[0].ndim))

@@ -10,7 +10,7 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 from jfddfd._directions.low_rank import adapters, arithmetic, control, products, report, rewrites, sums, views
 from jfddfd._directions.low_rank.convolution import convolution
-from jfddfd._directions.low_rank.equation import bind, result_type
+from jfddfd._directions.low_rank.equation import bind, operand_types, result_type
 from jfddfd._directions.low_rank.joins import joined
 from jfddfd._directions.low_rank.shifted import Moved, Shifted
 from jfddfd._directions.low_rank.values import (
@@ -116,7 +116,7 @@ def _by_rule(eqn: core.JaxprEqn, operands: list[Any]) -> list[Any] | None:
     if name in control.RULES:
         return control.RULES[name](_run, eqn, *operands)
     if name in rewrites.RULES and (rewritten := rewrites.RULES[name](eqn)):
-        types: Any = [var.aval for var in eqn.invars]
+        types = operand_types(eqn)
         return _run(jax.make_jaxpr(rewritten)(*(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in types)), operands)
     if name not in _RULES or (name not in _TAKE_SQUARES and any(isinstance(each, Squared) for each in operands)):
         return None

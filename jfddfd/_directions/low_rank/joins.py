@@ -13,7 +13,7 @@ from jax.extend.core import JaxprEqn
 from jfddfd._directions.low_rank.arithmetic import as_factor, as_weight
 from jfddfd._directions.low_rank.equation import result_type
 from jfddfd._directions.low_rank.factor import joint_size, spread, varies
-from jfddfd._directions.low_rank.values import Outer, Scaled, Weight, is_frozen, names_in, size
+from jfddfd._directions.low_rank.values import Outer, Scaled, Weight, in_widest_dtype, is_frozen, names_in, size
 
 
 def _with_axis(weight: Weight, axis: int) -> Weight:
@@ -34,8 +34,7 @@ def _shared(parts: list[Weight], index: int, axis: int) -> Scaled | None:
     def scale(part: Weight, term: Scaled) -> Array:
         return spread(functools.reduce(operator.mul, term.scales, as_factor(1, part)), part.shape, across)
 
-    widest = max((term.matrix.dtype for term in terms), key=lambda dtype: dtype.itemsize)
-    matrix = jnp.concatenate([term.matrix.astype(widest) for term in terms], axis)
+    matrix = jnp.concatenate(in_widest_dtype([term.matrix for term in terms]), axis)
     return Scaled(matrix, (jnp.concatenate(list(map(scale, parts, terms)), 1 + axis),) if scales else ())
 
 

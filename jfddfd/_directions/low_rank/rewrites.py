@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import JaxprEqn
 
-from jfddfd._directions.low_rank.equation import product_labels, result_type
+from jfddfd._directions.low_rank.equation import operand_types, product_labels, result_type
 from jfddfd._directions.low_rank.factor import Labelled
 
 
@@ -30,7 +30,7 @@ def _ragged(eqn: JaxprEqn) -> Callable[..., Array] | None:
     JAX cannot vmap the operation itself unless each sample has its own copy of the experts.
     """
     numbers = eqn.params["ragged_dot_dimension_numbers"]
-    (summed, batch), types = numbers.dot_dimension_numbers, [var.aval for var in eqn.invars]
+    (summed, batch), types = numbers.dot_dimension_numbers, operand_types(eqn)
     axes = [*summed, *batch, numbers.lhs_ragged_dimensions, numbers.rhs_group_dimensions]
     is_plain = list(map(tuple, axes)) == [(1,), (1,), (), (), (0,), (0,)] and eqn.params["group_offset"] is None
     if not is_plain or [getattr(each, "ndim", 0) for each in types] != [2, 3, 1]:

@@ -186,3 +186,8 @@ def array_of(value: Any) -> Any:
 def derived(array: Array, names: tuple[str, ...], formed_by: str | None = None) -> Any:
     """An array that differs from sample to sample."""
     return Parameter(array, names, formed_by) if names else array
+
+
+def in_widest_dtype(matrices: list[Array]) -> list[Array]:
+    widest = max((matrix.dtype for matrix in matrices), key=lambda dtype: dtype.itemsize)
+    return [matrix.astype(widest) for matrix in matrices]

@@ -54,8 +54,8 @@ class Probes:
     ends: Array
     spacing: Array
     first: Any
-    count: Any
-    total: Any
+    count: Array
+    total: Array
 
     @property
     def used(self) -> Array:
