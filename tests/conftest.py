@@ -7,10 +7,8 @@ import tempfile
 
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "3")
 os.environ.setdefault("MPLBACKEND", "Agg")
-# The tests' time is nearly all compilation, which halves without LLVM's optimizations,
+# Most of the tests' time is compilation, which halves without LLVM's optimizations,
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
-# Writing down where each operation was traced takes a good part of the rest.
-os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     # and again with this code generator. Later versions lack it.
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1")

@@ -22,6 +22,8 @@ OPTIMIZERS = {
     "adaptive_fd_dfd": jfddfd.adaptive_fd_dfd,
 }
 FD_DFD = jfddfd.fd_dfd()
+# For a bowl nearby, where every step calls Python.
+HASTY = jfddfd.fd_dfd(decay=0.9)
 
 
 def bowl(params):

@@ -15,8 +15,10 @@ EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if EXAMPLE.search(page.read_text())], ids=lambda page: page.name
 )
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run(page, tmp_path, monkeypatch, request):
     """A page's examples build on each other, and assert their own results."""
+    if page.name == "README.md":
+        request.getfixturevalue("optimized")
     monkeypatch.chdir(tmp_path)
     namespace = {}
     for example in EXAMPLE.findall(page.read_text()):

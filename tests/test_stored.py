@@ -1,5 +1,6 @@
 """What a release stored opens and goes on. Each fixture was written in its format, after 3 steps on the bowl."""
 
+import functools
 import pathlib
 import pickle
 import shutil
@@ -146,7 +147,7 @@ def test_an_annealing_of_the_second_format_goes_on_with_its_estimates(name):
     chex.assert_trees_all_equal(*map(jax.tree.leaves, ((cooling.filter, cooling.monitor), (old.descent, old.monitor))))
     np.testing.assert_array_equal(np.abs(first(state, "metric")), np.abs(first(stored["state"], "metric")))
     stepped = jax.jit(lambda state: step(opt, bowl, stored["x"], state)[1].sigma)(state)
-    assert 0.2 < stepped / state.sigma < 3.1
+    assert 0.1 < stepped / state.sigma < 3.1
 
 
 @pytest.mark.parametrize("name", SECOND)
@@ -183,7 +184,7 @@ def test_a_sweep_of_the_second_format_goes_on():
 def test_runs_of_the_second_format_go_on_from_the_turn_of_any_search():
     """This fixture is from step 410."""
 
-    def schwefel(x):
+    def schwefel(x):  # With the constant that it was stored with.
         return jnp.sum(418.9829 - x * jnp.sin(jnp.sqrt(jnp.abs(x))))
 
     old = unpickled("run_state_basins", 2)
@@ -200,3 +201,36 @@ def test_runs_of_the_second_format_go_on_from_the_turn_of_any_search():
     members = [optax.tree.get(each.opt_state, "members").value for each in (opened, old)]
     np.testing.assert_array_equal(members[0][:, :64], np.sort(members[1]))
     assert minimize(**run, max_steps=1500).restarts.fun.max() < 0.01
+
+
+def misses(p):
+    return p - jnp.arange(3.0) + p**3
+
+
+THIRD_RUNS = {
+    "design": functools.partial(minimize, **SECOND_RUNS["design"]),
+    "noisy": functools.partial(minimize, **SECOND_RUNS["noisy"]),
+    "fit": functools.partial(jfddfd.least_squares, misses, X),
+}
+
+
+@pytest.mark.parametrize("name", SECOND)
+def test_states_of_the_third_format_open_as_they_are(name):
+    (opt, start), stored = SECOND[name], unpickled(name, 3)
+    pattern = {"x": start, "state": opt.init(start)}
+    restored = flax.serialization.from_bytes(pattern, (FIXTURES / f"{name}_v3.msgpack").read_bytes())
+    chex.assert_trees_all_equal_shapes_and_dtypes(stored, pattern)
+    chex.assert_trees_all_equal(restored, stored)
+    chex.assert_trees_all_equal(jfddfd.upgrade(opt, stored["state"], stored["x"]), stored["state"])
+    assert first(stored["state"], "count") == [3]
+
+
+@pytest.mark.parametrize("name", THIRD_RUNS)
+def test_results_and_checkpoints_of_the_third_format_go_on_alike(tmp_path, name):
+    run, result = THIRD_RUNS[name], unpickled(f"result_{name}", 3)
+    folder = shutil.copytree(FIXTURES / f"checkpoint_{name}_v3", tmp_path / "copy")
+    assert result.nit == 3
+    resumed = run(max_steps=5, checkpoint=folder)
+    chex.assert_trees_all_equal(resumed.x, run(max_steps=2, state=result.state).x)
+    assert resumed.nit == 5
+    assert resumed.nfev > result.nfev

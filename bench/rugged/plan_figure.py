@@ -16,12 +16,11 @@ from bench.common import FIRST_SEED
 from bench.rugged.cases import schwefel
 
 DIM, FLOOR = 10, 1e-8
-# Each search's place in the plan's list, and its colour.
-TURNS = {"annealing": (3, "C0"), "descent": (1, "C1"), "evolution": (4, "C3")}
+COLORS = {"annealing": "C0", "descent": "C1", "evolution": "C3"}
 
 
 def trace(fun, sigma, bounds, steps):
-    """For each step, its turn and its least value."""
+    """For each step, the search whose turn it is and its least value."""
     opt = jfddfd.adaptive_fd_dfd(sigma, key=FIRST_SEED, value_fn=fun, bounds=bounds, attempts=True)
 
     def step(carry, _):
@@ -30,7 +29,9 @@ def trace(fun, sigma, bounds, steps):
         return (optax.apply_updates(x, updates), state), (optax.tree.get(old, "turn"), state.least_value)
 
     x = jnp.zeros(DIM)
-    return map(np.asarray, jax.lax.scan(step, (x, opt.init(x)), length=steps)[1])
+    first = opt.init(x)
+    turns, values = jax.lax.scan(step, (x, first), length=steps)[1]
+    return np.array(list(first.memory.inner.searches))[np.asarray(turns)], np.asarray(values)
 
 
 def draw(ax, title, turns, values):
@@ -38,8 +39,8 @@ def draw(ax, title, turns, values):
     turns, values = turns[: last + 1], np.maximum(values[: last + 1], FLOOR)
     evaluations = (2 * DIM + 1) * np.arange(1, len(values) + 1)
     ax.plot(evaluations, np.minimum.accumulate(values), color="black", linewidth=0.8, label="best so far")
-    for name, (turn, color) in TURNS.items():
-        ax.plot(evaluations[turns == turn], values[turns == turn], ".", markersize=3, color=color, label=name)
+    for name, color in COLORS.items():
+        ax.plot(evaluations[turns == name], values[turns == name], ".", markersize=3, color=color, label=name)
     ax.set(title=title, xlabel="evaluations", yscale="log")
 
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint
-from support import FD_DFD, sphere
+from support import FD_DFD, HASTY, sphere
 
 from jfddfd import Status, host_objective, minimize
 
@@ -69,7 +69,7 @@ def test_a_constraint_may_fill_a_numpy_array_and_its_errors_come_through():
 @pytest.mark.parametrize("wrap", [lambda fun: fun, host_objective], ids=["jax", "host"])
 def test_a_linear_constraint_acts_on_the_flattened_leaves(wrap):
     fun, x0 = wrap(lambda x: (x["a"] ** 2).sum() + x["b"] ** 2), {"a": X[:2], "b": 0.0}
-    result = minimize(fun, x0, constraints=LinearConstraint([1, 0, 2], 5, np.inf), optimizer=FD_DFD)
+    result = minimize(fun, x0, constraints=LinearConstraint([1, 0, 2], 5, np.inf), optimizer=HASTY)
     np.testing.assert_allclose([*result.x["a"], result.x["b"]], [1, 0, 2], atol=5e-3)
     with pytest.raises(ValueError, match=r"`constraints` has a matrix of 2 columns.*x\['a'\]"):
         minimize(fun, x0, constraints=LinearConstraint([1, 2], 5, np.inf))

@@ -88,7 +88,7 @@ def schwefel(x):
     return jnp.sum(418.9828872724338 - x * jnp.sin(jnp.sqrt(jnp.abs(x))))
 
 
-def test_the_whole_plan_runs_in_a_loop_of_ones_own_and_finds_a_deceptive_basin(strict):
+def test_the_whole_plan_runs_in_a_loop_of_ones_own_and_finds_a_deceptive_basin(optimized, strict):
     def best(key, attempts):
         opt = jfddfd.adaptive_fd_dfd(250.0, key=key, bounds=(-500, 500), attempts=attempts)
         x, state = train(opt, schwefel, jnp.zeros(5), 1500)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import FD_DFD, Recorded, bowl, train
+from support import FD_DFD, HASTY, Recorded, bowl, train
 
 from jfddfd import host_objective, minimize
 
@@ -96,7 +96,7 @@ def test_a_masked_value_is_a_failed_evaluation(vectorized):
     def fun(x):
         return np.ma.masked_where(x[..., 0] < -0.5, 1 + np.sum((x - 1) ** 2, axis=-1))[()]
 
-    result = minimize(host_objective(fun, vectorized, workers=-1), [0, 0], optimizer=FD_DFD)
+    result = minimize(host_objective(fun, vectorized, workers=-1), [0, 0], optimizer=HASTY)
     np.testing.assert_allclose([*result.x, result.fun], 1, atol=1e-6)
 
 
@@ -105,7 +105,7 @@ def test_subnormal_numbers_are_not_flushed(workers):
     def fun(x):
         return np.sum((x - 1) ** 2) if np.float64(1e-300) * 1e-15 > 0 else 7.0
 
-    assert minimize(host_objective(fun, workers=workers), [0, 0], optimizer=FD_DFD).fun < 1e-20
+    assert minimize(host_objective(fun, workers=workers), [0, 0], optimizer=HASTY).fun < 1e-20
     np.testing.assert_array_equal(jax.jit(jax.vmap(host_objective(fun, workers=workers)))(jnp.ones((2, 2))), 0)
 
 
@@ -116,4 +116,4 @@ def test_fixed_leaves_reach_it_as_they_are():
 
     for vectorized in (False, True):
         x0 = {"x": np.zeros(2), "goal": np.array([1, 2]), "name": "kept"}
-        np.testing.assert_allclose(minimize(host_objective(fun, vectorized), x0, optimizer=FD_DFD).x["x"], [1, 2])
+        np.testing.assert_allclose(minimize(host_objective(fun, vectorized), x0, optimizer=HASTY).x["x"], [1, 2])

@@ -37,6 +37,7 @@ def test_a_huge_sigma_or_box_does_not_end_the_run_early(options):
     np.testing.assert_allclose(result.x, [3, 0.5], atol=1e-2)
 
 
+@pytest.mark.filterwarnings("ignore:`sigma` is below the spacing")
 @pytest.mark.parametrize("options", [{"sigma": 1.0}, {"optimizer": FD_DFD}])
 def test_a_coordinate_that_could_not_move_is_never_called_converged(options):
     result = minimize(scaled, [1e8, 0.2], args=(1e8,), **options)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import FD_DFD
+from support import FD_DFD, HASTY
 
 import jfddfd
 from jfddfd import Status
@@ -68,7 +68,7 @@ def test_the_host_gets_each_problems_own_args():
         calls.append(center[0])
         return np.sum((x - center) ** 2)
 
-    result = jfddfd.minimize(jfddfd.host_objective(fun), np.zeros(2), args=(CENTERS[:3],), in_axes=0, optimizer=FD_DFD)
+    result = jfddfd.minimize(jfddfd.host_objective(fun), np.zeros(2), args=(CENTERS[:3],), in_axes=0, optimizer=HASTY)
     np.testing.assert_allclose(result.x, CENTERS[:3], atol=1e-5)
     assert result.nfev.tolist() == [calls.count(first) for first in CENTERS[:3, 0]]
 
