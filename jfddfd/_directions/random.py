@@ -129,12 +129,12 @@ def normal(seed: Seed, shape: tuple[int, ...], dtype: Any) -> Array:
     return jnp.where(share > 0, _quantile(share), 0).astype(dtype)
 
 
-def _cycle(index: np.ndarray) -> np.ndarray:
+def _cycle(index: Any, log: Any) -> Any:
     """The normal distribution's quantiles in a shuffled order, repeated for ever."""
     for multiplier in (0x2C95, 0x1B47, 0x35A9):
         index = (index * np.uint32(multiplier) + np.uint32(multiplier)) & np.uint32(2**_CYCLE_BITS - 1)
         index = index ^ (index >> (_CYCLE_BITS // 2))
-    return _quantile(_midpoint(index, _CYCLE_BITS), np.log)
+    return _quantile(_midpoint(index, _CYCLE_BITS), log)
 
 
 def places(seed: Seed) -> Array:
@@ -145,12 +145,19 @@ def places(seed: Seed) -> Array:
 def windows(starts: Array, size: int, dtype: Any) -> Array:
     """Standard normal rows, each a run of one fixed cycle from one of these `places`.
 
-    Copying them from a table takes a fifth of the time that `normal` does. The table is a constant, so rows of
-    different places are independent.
+    The cycle is a constant, so rows of different places are independent. A CPU copies them from a table, in a fifth of
+    the time that `normal` takes. A TPU would do that in a loop over the rows, so accelerators compute the same numbers.
     """
-    table = jnp.asarray(_cycle(np.arange(2**_CYCLE_BITS + size, dtype=np.uint32)))
-    numbers = jax.lax.GatherDimensionNumbers(offset_dims=(1,), collapsed_slice_dims=(), start_index_map=(0,))
-    return jax.lax.gather(table, starts.astype(jnp.int32), numbers, (size,), mode="promise_in_bounds").astype(dtype)
+
+    def copied(starts: Array) -> Array:
+        table = jnp.asarray(_cycle(np.arange(2**_CYCLE_BITS + size, dtype=np.uint32), np.log))
+        numbers = jax.lax.GatherDimensionNumbers(offset_dims=(1,), collapsed_slice_dims=(), start_index_map=(0,))
+        return jax.lax.gather(table, starts.astype(jnp.int32), numbers, (size,), mode="promise_in_bounds")
+
+    def computed(starts: Array) -> Array:
+        return _cycle(starts + np.arange(size, dtype=np.uint32)[None], jnp.log)
+
+    return jax.lax.platform_dependent(starts, cpu=copied, default=computed).astype(dtype)
 
 
 def signs(seed: Seed, size: int, dtype: Any) -> Array:
