@@ -72,3 +72,16 @@ def _reduce(pair: Any, whole: Any, neutral: Callable[[Any], Any], each: tuple[Bl
 
     parts = map(one_block, zip(*map(jax.tree.leaves, each), strict=True))
     return tuple(functools.reduce(pair, column) for column in zip(*parts, strict=True))
+
+
+def root_mean_square(vector: Array) -> Array:
+    """In one pass and without overflow, as in LAPACK: each part keeps its largest entry, and its squares over that."""
+
+    def join(one: Any, other: Any) -> list[Array]:
+        largest = jnp.maximum(one[0], other[0])
+        unit = jnp.maximum(largest, float(jnp.finfo(vector.dtype).tiny))
+        return [largest, one[1] * (one[0] / unit) ** 2 + other[1] * (other[0] / unit) ** 2]
+
+    zero = jnp.zeros((), vector.dtype)
+    largest, squares = jax.lax.reduce([jnp.abs(vector), jnp.ones_like(vector)], [zero, zero], join, (0,))
+    return largest * jnp.sqrt(squares / len(vector))

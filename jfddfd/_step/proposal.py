@@ -97,9 +97,7 @@ def _planned_points(setup: Setup, samples: Samples) -> Callable[[Any], Blocks]:
 
     if not setup.chunks.is_whole(setup.num_evals):
         return points
-    every = np.arange(setup.num_evals, dtype=np.int32)
-    formed = jax.tree.map(lambda own: _or_first(every < samples.used, own, own[:1]), samples.points(every))
-    return samplers.stored(jax.vmap(space.snap)(formed))
+    return samplers.stored(points(np.arange(setup.num_evals, dtype=np.int32)))
 
 
 def _or_first(is_used: Array, rows: Array, first: Array) -> Array:

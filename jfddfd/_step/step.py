@@ -66,7 +66,7 @@ def learn(proposal: Proposal, rows: Array, best: Sighting | None, residuals: Arr
         state, update, merits = _smoothed(proposal, setup.method, state, rows, best)
     else:
         samples: Any = proposal.samples
-        seen = Seen(rows=rows, best=best, varied=state.varied, residuals=residuals)
+        seen = Seen(rows=rows, best=best, points=proposal.points, varied=state.varied, residuals=residuals)
         memory, update, status = setup.method.learn(old.memory, proposal.view, samples, seen)
         state = state._replace(
             memory=memory, status=status, idle=jnp.where(values.flat, optax.safe_increment(old.idle), 0)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jfddfd._space import blocks
 from jfddfd._space.blocks import Blocks
 
 
@@ -19,8 +20,7 @@ def identity(like: Blocks, full: bool) -> Blocks:
 
 def from_scales(scales: Array, full: bool) -> tuple[Array, Array]:
     """The metric that stretches each axis by its scale, and the factor that it hands over to the radius."""
-    largest = jnp.max(scales)
-    size = largest * jnp.sqrt(jnp.mean((scales / largest) ** 2))
+    size = blocks.root_mean_square(scales)
     return (jnp.diag(scales / size) if full else scales / size), size
 
 

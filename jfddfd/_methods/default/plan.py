@@ -220,16 +220,12 @@ class Plan:
 
     def _chosen(self, race: Race, scene: Scene) -> tuple[Array, Array]:
         """Whose turn it is, and whether the run may end instead."""
-        wishes = jnp.stack(
-            [
-                search.wish(race.searches[name], scene) if search.serves(scene) else jnp.int32(Wish.NONE)
-                for name, search in self.searches.items()
-            ]
-        )
-        is_urgent, is_needed, is_last = (wishes == int(wish) for wish in (Wish.URGENT, Wish.NEEDED, Wish.LAST))
-        is_racing = (is_needed | (wishes == int(Wish.WILLING))) & (jnp.any(is_needed) | scene.view.goal.insist)
-        dearest = float(jnp.finfo(race.costs.dtype).max)
-        ranks = jnp.where(is_urgent, -jnp.inf, jnp.where(is_racing, race.costs, jnp.where(is_last, dearest, jnp.inf)))
+        wishes = [
+            search.wish(race.searches[name], scene) if search.serves(scene) else jnp.int32(Wish.NONE)
+            for name, search in self.searches.items()
+        ]
+        is_needed = functools.reduce(jnp.logical_or, [wish == int(Wish.NEEDED) for wish in wishes])
+        ranks = _ranks(jnp.stack(wishes), race.costs, goes_on=is_needed | scene.view.goal.insist)
         return jax.lax.argmin(ranks, 0, jnp.int32), jnp.min(ranks) == jnp.inf
 
     def _is_turn(self, turn: Array) -> Array:
@@ -238,6 +234,14 @@ class Plan:
     def _has(self, trait: str, turn: Array) -> Array:
         indices = [index for index, search in enumerate(self.searches.values()) if getattr(search, trait)]
         return functools.reduce(jnp.logical_or, [turn == index for index in indices], jnp.zeros((), bool))
+
+
+def _ranks(wishes: Array, costs: Array, goes_on: Array) -> Array:
+    """The search of the least rank goes next. One of rank inf never does."""
+    is_racing = ((wishes == int(Wish.NEEDED)) | (wishes == int(Wish.WILLING))) & goes_on
+    ranks = jnp.where(wishes == int(Wish.LAST), float(jnp.finfo(costs.dtype).max), jnp.full_like(costs, jnp.inf))
+    ranks = jnp.where(is_racing, costs, ranks)
+    return jnp.where(wishes == int(Wish.URGENT), -jnp.inf, ranks)
 
 
 def _blank_report(race: Race, x: Blocks) -> Report:

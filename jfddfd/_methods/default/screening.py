@@ -9,6 +9,7 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jfddfd._directions.random import Use
@@ -47,8 +48,9 @@ class Screening(Search):
         return Points.of(scene.region.scattered(scene.view.stream.seed(Use.METHOD), self.rows))
 
     def learn(self, state: Sighting, scene: Scene, samples: Points, rows: Array) -> tuple[Sighting, Report]:
-        points = samples.points(jnp.arange(self.rows, dtype=jnp.int32))
-        seen = findings.comparable(sighted(rows, points), points.dtype)
+        # Those of `samples` are the same, but would have to be stored a second time.
+        points = scene.points(np.arange(self.rows, dtype=np.int32))
+        seen = sighted(rows.astype(points.dtype), points)
         scored = seen._replace(value=_scores(seen, scene))
         index = index_of_best(scored)
         state = better(jax.tree.map(lambda each: each[index], scored), state)

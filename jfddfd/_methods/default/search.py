@@ -29,6 +29,7 @@ class Scene(NamedTuple):
         findings: What the run has found so far, or None if it makes this one search only.
         steps: The number of earlier steps in this turn.
         best: The run's best point, this step included.
+        points: From indices, the points that this step has evaluated.
         varied: Whether the objective has ever varied.
         residuals: For least squares, a row of them for each sample, which is NaN if that was not evaluated.
         constrained: Whether there are constraints.
@@ -41,6 +42,7 @@ class Scene(NamedTuple):
     findings: Any
     steps: Any
     best: Any = None
+    points: Any = None
     varied: Any = None
     residuals: Any = None
     constrained: bool = False
@@ -60,12 +62,18 @@ class Seen(NamedTuple):
 
     rows: Array
     best: Any
+    points: Callable[[Any], Blocks]
     varied: Array
     residuals: Any
 
     def told(self, scene: Scene) -> Scene:
-        constrained = self.rows.shape[1] > 1
-        return scene._replace(best=self.best, varied=self.varied, residuals=self.residuals, constrained=constrained)
+        return scene._replace(
+            best=self.best,
+            points=self.points,
+            varied=self.varied,
+            residuals=self.residuals,
+            constrained=self.rows.shape[1] > 1,
+        )
 
 
 class Samples(Protocol):

@@ -5,9 +5,9 @@ or of noise alternate, however small these are beside the slope. Moré and Wild 
 """
 
 import dataclasses
-import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,6 +15,7 @@ from jax import Array
 from jfddfd._directions import random
 from jfddfd._directions.random import Use
 from jfddfd._methods.default.search import Points, Report, Scene, Search, Wish, wished
+from jfddfd._space import blocks
 from jfddfd._space.blocks import Blocks
 
 _POINTS = 15
@@ -52,24 +53,34 @@ class Survey(Search):
         if self.skips:
             count = jnp.clip(_SHARE * jnp.asarray(scene.view.goal.evals_left, x.dtype), 1, count).astype(jnp.int32)
         direction = random.normal(scene.view.stream.seed(Use.METHOD), x.shape, x.dtype)
-        direction *= math.sqrt(len(x)) / jnp.linalg.norm(direction)
-        reach = jnp.asarray(_REACHES, x.dtype)[state] * region.sigma * direction
+        direction /= blocks.root_mean_square(direction)
+        length = jax.lax.select_n(jnp.minimum(state, len(_REACHES) - 1), *np.array(_REACHES, x.dtype))
+        reach = length * region.sigma * direction
         first, last = region.clip(x - reach), region.clip(x + reach)
-        shares = (np.arange(min(_POINTS, self.rows)) + 0.5).astype(x.dtype) / jnp.asarray(count, x.dtype)
-        return Points.of(region.clip(first[None] + shares[:, None] * (last - first)[None]), count)
+
+        def points(indices: Any) -> Array:
+            shares = (indices.astype(x.dtype) + 0.5) / jnp.asarray(count, x.dtype)
+            return region.clip(first[None] + shares[:, None] * (last - first)[None])
+
+        return Points(points, count)
 
     def learn(self, state: Array, scene: Scene, samples: Points, rows: Array) -> tuple[Array, Report]:
         values = rows[:_POINTS, 0]
-        values = jnp.where(jnp.arange(len(values), dtype=jnp.int32) < samples.used, values, jnp.nan)
+        values = jnp.where(np.arange(len(values), dtype=np.int32) < samples.used, values, jnp.nan)
         rugged = is_rugged(values, eps=max(float(jnp.finfo(each.dtype).eps) for each in (values, scene.view.x)))
         return state + 1, Report(ended=True, rugged=rugged, abandoned=~rugged)
 
 
 def is_rugged(values: Array, eps: float) -> Array:
     """From the values at evenly spaced points. Failed ones are passed over."""
-    values = jnp.where(jnp.isfinite(values), values, jnp.nan)
-    highest, lowest = jnp.nanmax(values), jnp.nanmin(values)
-    least = _NOTICEABLE * (highest - lowest) + _ROUNDINGS * eps * jnp.maximum(highest, -lowest)
-    third = jnp.diff(values, 3)
-    rises, falls = third > least, third < -least
-    return jnp.sum((rises[1:] & falls[:-1]) | (falls[1:] & rises[:-1])) >= _SIGN_CHANGES
+    is_finite = jnp.isfinite(values)
+    highest, depth = blocks.maxima(jnp.where(is_finite, values, -jnp.inf), jnp.where(is_finite, -values, -jnp.inf))
+    least = _NOTICEABLE * (highest + depth) + _ROUNDINGS * eps * jnp.maximum(highest, depth)
+    third, next_third = _third_differences(values[:-1]), _third_differences(values[1:])
+    size = jnp.minimum(jnp.abs(third), jnp.abs(next_third))
+    changes_sign = ((third > 0) != (next_third > 0)) & (size > least) & jnp.isfinite(third - next_third)
+    return jnp.sum(changes_sign) >= _SIGN_CHANGES
+
+
+def _third_differences(values: Array) -> Array:
+    return (values[3:] - values[:-3]) - 3 * (values[2:-1] - values[1:-2])

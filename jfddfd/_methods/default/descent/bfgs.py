@@ -41,8 +41,8 @@ class Full(NamedTuple):
 
     def direction(self, metric: Array, gradient: Array) -> tuple[Array, Array]:
         """The quasi-Newton step, and the pull: the gradient where the Hessian is the identity."""
-        pull = self.scale * dot(metric, gradient)
-        return -self.scale * dot(pull, metric), pull
+        image = dot(metric, gradient)
+        return -self.scale * (self.scale * dot(image, metric)), self.scale * image
 
     def updated(self, metric: Array, secant: Secant, is_first: Array) -> tuple["Full", Array]:
         step = -secant.length * secant.pull

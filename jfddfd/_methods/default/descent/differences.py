@@ -8,8 +8,10 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jfddfd._directions import samplers
 from jfddfd._methods.default.region import Region
 from jfddfd._space.space import Space
 
@@ -64,8 +66,8 @@ class Probes:
     def points(self, indices: Any) -> Array:
         dim = len(self.x)
         entries = (self.first + indices - 1).clip(0, 2 * dim - 1)
-        is_moved = (indices > 0)[:, None] & ((entries % dim)[:, None] == jnp.arange(dim, dtype=jnp.int32)[None])
-        return jnp.where(is_moved, self.ends[entries][:, None], self.x[None])
+        is_moved = (indices > 0)[:, None] & ((entries % dim)[:, None] == np.arange(dim, dtype=np.int32)[None])
+        return jnp.where(is_moved, samplers.stored(self.ends)(entries)[:, None], self.x[None])
 
 
 def spacing(x: Array, eps: Any, how: Differences, value_length: Array, step_length: Array) -> Array:

@@ -100,7 +100,7 @@ def _first_model(seen: Measurement, metric: Array, afresh: Array, is_free: Array
     """A first scale and metric. Where central differences have measured each axis's curvature, that decides."""
     gradient, full = seen.slopes[:, 0], metric.ndim == 2
     pull = dot(metric, gradient) if full else metric * gradient
-    scale = jnp.sqrt(_FIRST_STEP / or_one(_root_mean_square(pull)))
+    scale = jnp.sqrt(_FIRST_STEP / or_one(blocks.root_mean_square(pull)))
 
     curvatures = jnp.maximum(jnp.abs(seen.curvatures), jnp.abs(gradient) / _FIRST_REACH)
     is_measured = afresh & jnp.all((curvatures > 0) | ~is_free) & jnp.any(seen.curvatures != 0) & (len(seen.row) == 1)
@@ -181,8 +181,3 @@ def _is_blocked(x: Array, direction: Array, region: Region) -> Array:
 
 def _is_held(x: Array, direction: Array, region: Region) -> Array:
     return (direction == 0) & ((x <= region.lower) | (x >= region.upper))
-
-
-def _root_mean_square(vector: Array) -> Array:
-    largest = or_one(jnp.max(jnp.abs(vector)))
-    return largest * jnp.sqrt(jnp.mean((vector / largest) ** 2))

@@ -17,6 +17,7 @@ from jfddfd._methods.default.descent.bfgs import Full, Limited
 from jfddfd._methods.default.descent.differences import Differences, Probes
 from jfddfd._methods.default.descent.iteration import Anchor, Measurement
 from jfddfd._methods.default.descent.line_search import Line
+from jfddfd._methods.default.descent.sqp import Active
 from jfddfd._methods.default.scales import MISTAKE
 from jfddfd._methods.default.search import Report, Scene, Search, Wish, wished
 from jfddfd._methods.status import Status, first_true
@@ -118,7 +119,9 @@ class Descent(Search):
         hessian = state.anchor.hessian.restarted(jnp.where(afresh, size, 1))
         is_check = found.from_best & ~found.interrupted
         how = new.differences._replace(central=new.differences.central | is_check, changes=state.differences.changes)
-        new = new._replace(anchor=new.anchor._replace(hessian=hessian), differences=how, afresh=afresh)
+        # `learn` clears the active set, since only there is it known whether the problem has constraints.
+        anchor = new.anchor._replace(hessian=hessian, active=state.anchor.active)
+        new = new._replace(anchor=anchor, differences=how, afresh=afresh)
         return new, jnp.where(afresh, plain, scene.metric)
 
     def propose(self, state: Descending, scene: Scene) -> Probes:
@@ -140,6 +143,9 @@ class Descent(Search):
 
     def learn(self, state: Descending, scene: Scene, samples: Probes, rows: Array) -> tuple[Descending, Report]:
         assert scene.region is not None
+        if scene.constrained:
+            active = blocks.where(scene.steps == 0, Active.none(samples.x), state.anchor.active)
+            state = state._replace(anchor=state.anchor._replace(active=active))
         row = rows[0].astype(samples.x.dtype)
         refines = self._tries_first and not scene.constrained
         tried = line_search.after_trial(state.line, iteration.merit_change(state.anchor, row), refines)

@@ -59,11 +59,12 @@ def is_at_resolution(anchor: Anchor, scene: Scene) -> Array:
 def is_blind(anchor: Anchor, changes: Array, is_first: Array, central: Array, scene: Scene) -> Array:
     """Whether a new gradient shows no way, because of a plateau, failed values, or a scale that is far off."""
     assert scene.region is not None
-    sizes = jnp.abs(changes).reshape(2, -1)
-    is_flat = ~jnp.any(sizes > 0)
+    ahead, behind = jnp.split(jnp.abs(changes), 2)
+    is_flat = ~jnp.any((ahead > 0) | (behind > 0))
     # A tiny coordinate that changes nothing may be an ordinary one that merely starts near 0.
     is_tiny = scene.region.ordinary_scales() > MISTAKE
-    is_lost = jnp.all(~jnp.isfinite(sizes), axis=0) | (is_tiny & jnp.all(sizes <= tolerance(anchor.value), axis=0))
+    is_idle = is_tiny & (jnp.maximum(ahead, behind) <= tolerance(anchor.value))
+    is_lost = is_idle | (~jnp.isfinite(ahead) & ~jnp.isfinite(behind))
     shows_nothing = (anchor.value == jnp.inf) | (central & is_first & (is_flat | jnp.any(is_lost)))
     return ~jnp.isfinite(anchor.slope) | ((anchor.violation <= 0) & shows_nothing)
 
