@@ -14,6 +14,9 @@ import optax
 import jfddfd
 from bench.common import FIRST_SEED
 from bench.rugged.cases import schwefel
+from jfddfd._methods.default.method import adaptive_method
+from jfddfd._methods.method import Context
+from jfddfd._space.layout import Layout
 
 DIM, FLOOR = 10, 1e-8
 COLORS = {"annealing": "C0", "descent": "C1", "evolution": "C3"}
@@ -29,9 +32,9 @@ def trace(fun, sigma, bounds, steps):
         return (optax.apply_updates(x, updates), state), (optax.tree.get(old, "turn"), state.least_value)
 
     x = jnp.zeros(DIM)
-    first = opt.init(x)
-    turns, values = jax.lax.scan(step, (x, first), length=steps)[1]
-    return np.array(list(first.memory.inner.searches))[np.asarray(turns)], np.asarray(values)
+    turns, values = jax.lax.scan(step, (x, opt.init(x)), length=steps)[1]
+    plan = adaptive_method(None, "auto", "mirrored", rank=1, attempts=True, context=Context(Layout.of(x)))
+    return np.array(list(plan.searches))[np.asarray(turns)], np.asarray(values)
 
 
 def draw(ax, title, turns, values):
