@@ -107,7 +107,9 @@ def test_no_two_coordinates_of_a_huge_leaf_share_a_stream():
 
 def test_accelerators_compute_the_windows_that_a_cpu_copies():
     starts = np.array([[0], [2**14 - 3]], np.uint32)
-    computed = random._cycle(jnp.asarray(starts + np.arange(50, dtype=np.uint32)))
+    computed = random._cycle(jnp.asarray(starts + np.arange(50, dtype=np.uint32)), jnp.log)
     np.testing.assert_allclose(random.windows(jnp.asarray(starts), 50, jnp.float32), computed, rtol=1e-5)
+    on_tpu = jax.export.export(jax.jit(lambda starts: random.windows(starts, 50, jnp.float32)), platforms=["tpu"])
+    assert "gather" not in on_tpu(starts).mlir_module()
     cycle = random.windows(jnp.zeros((1, 1), jnp.uint32), 2**14, jnp.float32)[0]
     np.testing.assert_allclose(np.sort(cycle), scipy.stats.norm.ppf((np.arange(2**14) + 0.5) / 2**14), rtol=1e-4)

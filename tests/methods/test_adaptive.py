@@ -81,7 +81,7 @@ def test_few_dimensions_in_float32(optimized, dim):
         assert solve(name, dim) < 3000, name
 
 
-@pytest.mark.parametrize(("name", "dim", "most"), [("skewed", 100, 150_000), ("scaled", 200, 300_000)])
+@pytest.mark.parametrize(("name", "dim", "most"), [("skewed", 100, 60_000), ("scaled", 200, 300_000)])
 def test_the_full_and_the_diagonal_metric_learn_the_scaling(optimized, x64, name, dim, most):
     # A few runs in a hundred need a careful attempt, and rounding decides which, so one in three may be late.
     options = {"sigma": 2.0, "target": 1e-8, "max_evals": most}

@@ -38,7 +38,9 @@ _SMOOTH_RATIO = 2.5
 _PATH_MEMORY = 0.7
 # A step that agrees with the path raises the log of the uncertainty, and one against it lowers it, by at most this.
 _MOST_AGREEMENT = 2.0
-# The most log radius that a sweep gains on a smooth slope.
+# The most log radius that a sweep loses. In many dimensions a faster fall freezes the iterate in a ripple.
+_FASTEST_SHRINKING = 1.5
+# The most that it gains on a smooth slope.
 _SLOPE_WIDENING = 1.5
 # Elsewhere a sweep gains at most this much for each radius that the iterate moves.
 _WIDENING = 0.2
@@ -206,8 +208,8 @@ def _extend(path: Blocks, step: Blocks, rate: Array) -> tuple[Blocks, Array, Arr
 
 
 def _radius_change(excess: Array, gain: Array, bowl: Bowl, improving: Array, sweeps: float) -> Array:
-    """The change of log radius that undoes the uncertainty's `excess` over its steady value, or widens less."""
+    """The change of log radius that undoes the uncertainty's `excess` over its steady value, within limits."""
     widening = _WIDENING * gain * jnp.minimum(jnp.sqrt(bowl.newton), 1) + _SLOPE_WIDENING * bowl.smoothness**2
     # On a lopsided bowl a wider radius moves the smoothed minimum, and chasing that would widen it for ever.
     widest = jnp.where(improving, sweeps * widening, 0)
-    return jnp.minimum(jnp.log(excess) / 2, widest)
+    return jnp.clip(jnp.log(excess) / 2, -_FASTEST_SHRINKING * sweeps, widest)
