@@ -66,7 +66,7 @@ RULES = {
     "annealing.kalman._PATH_MEMORY": (0.1, evaluations("skewed")),
     "annealing.kalman._MOST_AGREEMENT": (0, evaluations("skewed")),
     "annealing.kalman._FASTEST_SHRINKING": (100, evaluations("scaled", 100)),
-    "annealing.kalman._SLOPE_WIDENING": (0, one_annealing("a distant bowl", dim=200)),
+    "annealing.kalman._SLOPE_WIDENING": (0, figure.DISTANT),
     "annealing.kalman._WIDENING": (0, evaluations("stairs", 200, sigma=0.02)),
     "annealing.kalman._PATH_RATE": (0, evaluations("skewed")),
     "annealing.kalman._EVEN_ENOUGH": (1e-9, evaluations("Ackley")),

@@ -40,20 +40,19 @@ def _turned(x):
     return (x - instance.optimum) @ instance.rotation
 
 
+_ALONE = jfddfd.adaptive_fd_dfd(2.0, attempts=False)
 _FOR_ONE_ANNEALING = {
     "Ackley": problems.ackley,
-    "a distant bowl": lambda z: problems.sphere(z - 300),
     "a narrow well": lambda z: problems.sphere(z) ** 0.05,
     "a skewed pyramid": lambda z: jnp.max(jnp.abs(z) * np.logspace(0, 3, len(z))),
 }
 
 
 @functools.cache
-def one_annealing(name, dim=10):
+def one_annealing(name):
     """As in a loop of one's own, where no other search makes up for it."""
-    options = {"optimizer": jfddfd.adaptive_fd_dfd(2.0, attempts=False), "tol": 0, "restarts": 32 if dim <= 10 else 4}
-    measure = _until_the_end(lambda x: _FOR_ONE_ANNEALING[name](_turned(x)), np.zeros(dim), **options)
-    return f"evaluations until one annealing ends: {name}" + f", d = {dim}" * (dim != 10), measure
+    measure = _until_the_end(lambda x: _FOR_ONE_ANNEALING[name](_turned(x)), np.zeros(10), optimizer=_ALONE, tol=0)
+    return f"evaluations until one annealing ends: {name}", measure
 
 
 @functools.cache
@@ -223,3 +222,7 @@ LONG_VALLEY = (
 HOSTED = "evaluations: Rosenbrock on the host, d = 6", _hosted
 VALLEY_END = "evaluations until the end: Rosenbrock, d = 2", _until_the_end(problems.rosenbrock, np.zeros(2))
 BOWL_END = "evaluations until the end: a bowl on the host", _until_the_end(_HOSTED_BOWL, np.ones(10))
+DISTANT = (
+    "evaluations of one annealing: a distant bowl, d = 200",
+    lambda: _cost(problems.sphere, np.full(200, 300.0), 1e-6, optimizer=_ALONE, restarts=4),
+)
