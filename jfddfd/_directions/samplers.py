@@ -35,6 +35,8 @@ _LEAST_COMMON_DIM = 32
 _LENGTH_JITTER = 0.1
 # More rows than this would begin to repeat each other as windows of one cycle.
 _MOST_WINDOWS = 256
+# Stored rows are picked by up to this many slices.
+_MOST_RUNS = 4
 
 Rows = Callable[[Any], Blocks]
 
@@ -158,10 +160,11 @@ def draw(stencil: Stencil, stream: Stream, layout: Layout, chunks: Chunks) -> Di
 def stored(rows: Blocks) -> Rows:
     def pick(matrix: Array, indices: Any) -> Array:
         if isinstance(indices, np.ndarray):
-            # Indices known now come in runs, and slices are cheaper than a gather.
+            # Indices known now come in runs, and a few slices are cheaper than a gather.
             runs = np.split(indices, np.flatnonzero(np.diff(indices) != 1) + 1)
-            return jnp.concatenate([matrix[run[0] : run[-1] + 1] for run in runs])
-        return matrix.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            if len(runs) <= _MOST_RUNS:
+                return jnp.concatenate([matrix[run[0] : run[-1] + 1] for run in runs])
+        return jnp.asarray(matrix).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
     return lambda indices: jax.tree.map(lambda matrix: pick(matrix, indices), rows)
 

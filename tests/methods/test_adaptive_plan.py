@@ -130,3 +130,11 @@ def test_every_run_on_a_bounded_bowl_ends_soon():
     restarts = jfddfd.minimize(lambda x: jnp.sum((x - 3) ** 2), np.zeros(3), bounds=(-9, 9), restarts=32).restarts
     assert restarts.success.all()
     assert restarts.nit.max() < 1500
+
+
+def test_the_program_does_not_grow_with_the_rows_that_searches_leave_unused():
+    def lines(num_samples):
+        opt, x = jfddfd.adaptive_fd_dfd(num_samples=num_samples, attempts=True), jnp.zeros(2)
+        return str(jax.make_jaxpr(lambda x: jfddfd.ask(opt, opt.init(x), x))(x)).count("\n")
+
+    assert lines(1000) < 1.2 * lines(20)
