@@ -26,8 +26,7 @@ def _cost(fun, x0, target, **options):
 @functools.cache
 def evaluations(name, dim=10, sigma=2.0, box=None):
     def measure():
-        funnel = problems.funnel("ripple_rot" if name in SHAPES else name, dim, FIRST_SEED)
-        fun = (lambda x: SHAPES[name]((x - funnel.optimum) @ funnel.rotation)) if name in SHAPES else funnel
+        fun = (lambda x: SHAPES[name](_turned(x))) if name in SHAPES else problems.funnel(name, dim, FIRST_SEED)
         size = {"restarts": 64} if dim <= 10 else {"restarts": 4, "max_evals": 20 * dim**2}
         return _cost(fun, np.zeros(dim), 1e-8, sigma=sigma, bounds=box and (-box, box), **size)
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfddfd._checks import is_traced, is_typed_key
+from jfddfd._checks import is_typed_key, library
 
 # A leaf with more entries than this is worth a kernel of its own.
 _MOST_PACKED = 3
@@ -67,9 +67,8 @@ class Packed:
         """The columns of each leaf in one array, by the first of them."""
         array = self.arrays[index]
         columns = [place.column for place in self.places if place.array == index and place.column is not None]
-        # NumPy splits at once, where JAX would compile first.
-        split = jnp.split if is_traced(array) else np.split
-        return dict(zip(columns, split(array if is_traced(array) else np.asarray(array), columns[1:], -1), strict=True))
+        xp = library(array)  # NumPy splits at once, where JAX would compile first.
+        return dict(zip(columns, xp.split(xp.asarray(array), columns[1:], axis=-1), strict=True))
 
 
 def _whole_leaf(array: Any, place: _Place) -> Any:
