@@ -45,6 +45,7 @@ def draw(ax, title, turns, values):
     for name, color in COLORS.items():
         ax.plot(evaluations[turns == name], values[turns == name], ".", markersize=3, color=color, label=name)
     ax.set(title=title, xlabel="evaluations", yscale="log")
+    ax.locator_params(axis="x", nbins=5)
 
 
 if __name__ == "__main__":
