@@ -1,7 +1,7 @@
 """All our reading of jaxprs, besides the low-rank interpreter's. These interfaces change between JAX's releases."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +14,12 @@ _NO_MESH = jax.sharding.AbstractMesh((), ())
 _PLACEMENTS = ("reshard", "sharding_constraint")
 # The parameters through which an operation runs Python: a callback, a print's format, a batching rule.
 _PYTHON_PARAMETERS = frozenset({"callback", "fmt", "rule"})
+_OWN_PRIMITIVES = frozenset(
+    each
+    for module in (core.primitives, jax.lax, jax.lax.linalg)
+    for each in vars(module).values()
+    if isinstance(each, core.Primitive)
+)
 
 
 def is_tracer(value: Any) -> bool:
@@ -58,6 +64,36 @@ def embedded_arrays(jaxpr: Any) -> Iterator[Any]:
     for eqn in jaxpr.eqns:
         for inner in _inner_jaxprs(eqn):
             yield from embedded_arrays(inner)
+
+
+def is_plain(jaxpr: Any) -> bool:
+    """Whether it holds no array and no function, and only JAX's own operations. Then its `listing` says all."""
+    equations = list(_equations(jaxpr))
+    if any(eqn.primitive not in _OWN_PRIMITIVES or eqn.effects for eqn in equations):
+        return False
+    settings = jax.tree.leaves([eqn.params for eqn in equations])
+    return not any(map(_is_function, settings)) and not list(embedded_arrays(jaxpr))
+
+
+def listing(jaxpr: Any) -> Hashable:
+    """Every part of a plain jaxpr, with numbers for its variables. JAX too tells operations apart by these parts."""
+    jaxpr = _opened(jaxpr)
+    numbers: dict[Any, int] = {}
+
+    def atom(var: Any) -> Hashable:
+        name = np.asarray(var.val).tobytes() if _is_literal(var) else numbers.setdefault(var, len(numbers))
+        return var.aval, name
+
+    def setting(value: Any) -> Any:
+        if isinstance(value, tuple):
+            return tuple(map(setting, value))
+        return listing(value) if hasattr(value, "eqns") else (type(value), value)
+
+    def equation(eqn: Any) -> Hashable:
+        params = tuple((name, setting(value)) for name, value in eqn.params.items())
+        return eqn.primitive, params, eqn.ctx, tuple(map(atom, eqn.invars)), tuple(map(atom, eqn.outvars))
+
+    return tuple(map(atom, jaxpr.invars)), tuple(map(equation, jaxpr.eqns)), tuple(map(atom, jaxpr.outvars))
 
 
 def largest_varying(jaxpr: Any, varies: Sequence[bool]) -> int:
@@ -226,6 +262,11 @@ def _equations(jaxpr: Any) -> Iterator[Any]:
         yield eqn
         for inner in _inner_jaxprs(eqn):
             yield from _equations(inner)
+
+
+def _is_function(setting: Any) -> bool:
+    is_callable = callable(setting) or hasattr(setting, "call_wrapped")
+    return is_callable and not isinstance(setting, jax.sharding.Mesh)
 
 
 def _is_literal(var: Any) -> bool:

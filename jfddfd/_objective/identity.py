@@ -4,6 +4,8 @@ A function's identity cannot tell: its closure or its object may have changed, a
 A digest of None means that nothing is proved, and so that a change must be assumed.
 """
 
+import contextlib
+import dataclasses
 import functools
 import hashlib
 from collections.abc import Hashable, Iterator
@@ -46,13 +48,36 @@ def of_program(jaxpr: Any) -> Identity:
     inputs = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in _jaxprs.input_types(jaxpr)]
     python = tuple(_jaxprs.python_operations(jaxpr))
     try:
-        text = jax.jit(functools.partial(_jaxprs.evaluate, jaxpr), keep_unused=True).lower(inputs).as_text()
+        text = _jitted(jaxpr).lower(inputs).as_text()
     except Exception:  # It needs its caller's axes, for example. A real fault shows when the run is compiled.
         return Identity(None, python)
     if "callback" in text and not python:  # Some library's own primitive calls Python.
         return Identity(None, (object(),))
     # Newer versions of JAX keep large constants out of the text.
     return Identity(digest(text, *_jaxprs.embedded_arrays(jaxpr)), python)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Listed:
+    listing: Hashable
+    jaxpr: Any = dataclasses.field(compare=False)
+
+
+def _jitted(jaxpr: Any) -> Any:
+    """Equal plain jaxprs get one function, so that JAX may remember its lowering for as long as its settings stay."""
+    if _jaxprs.is_plain(jaxpr):
+        with contextlib.suppress(TypeError):  # Some part has no hash.
+            return _shared(_Listed(_jaxprs.listing(jaxpr), jaxpr))
+    return _fresh(jaxpr)
+
+
+@functools.lru_cache(maxsize=64)
+def _shared(listed: _Listed) -> Any:
+    return _fresh(listed.jaxpr)
+
+
+def _fresh(jaxpr: Any) -> Any:
+    return jax.jit(functools.partial(_jaxprs.evaluate, jaxpr), keep_unused=True)
 
 
 def digest(*parts: Any) -> bytes | None:
