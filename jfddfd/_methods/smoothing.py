@@ -11,17 +11,23 @@ from jfddfd._methods.cloud import Cloud
 from jfddfd._methods.merit import merit
 from jfddfd._methods.method import Move, Observation
 from jfddfd._methods.status import Status, first_true
-from jfddfd._methods.values import Sighting, sighted, summarize
+from jfddfd._methods.values import Sighting, Values, sighted, summarize
 from jfddfd._space import blocks
 from jfddfd._space.blocks import Blocks
 
 
-def observe(cloud: Cloud, rows: Array, idle: Array, varied: Array, best: Sighting | None) -> Observation:
-    """`idle` and `varied` are those of the last observation. `best` is needed only if there are constraints."""
+def observe(
+    cloud: Cloud, rows: Array, idle: Array, varied: Array, best: Sighting | None, values: Values | None = None
+) -> Observation:
+    """`idle` and `varied` are those of the last observation. `best` is needed only if there are constraints.
+
+    `values` is the summary of all rows, if the caller has it.
+    """
     count, dtype = cloud.stencil.num_evals, cloud.view.space.layout.dtype
     samples = sighted(rows)
     merits = rows[:, 0]
-    values = summarize(merits[:count], dtype)
+    if values is None or count < len(rows):
+        values = summarize(merits[:count], dtype)
     varied |= ~values.flat
     solved: Any = False
     if samples.violation is not None:

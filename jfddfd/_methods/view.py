@@ -3,7 +3,6 @@
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -35,7 +34,8 @@ class Goal(NamedTuple):
 
     def unit_at(self, x: Blocks) -> Array:
         """A start at 0 tells no unit, so the iterate does. If that ends at 0 too, any very small one serves."""
-        (extent,) = blocks.maxima(jax.tree.map(jnp.abs, x))
+        # Two maxima make one kernel on a CPU, where that of the sizes alone makes three.
+        extent = jnp.maximum(*blocks.maxima(x, blocks.scale(-1, x)))
         very_small = float(jnp.finfo(extent.dtype).eps) ** 2
         return jnp.where(self.unit > 0, self.unit, jnp.maximum(extent, very_small))
 

@@ -63,7 +63,7 @@ def learn(proposal: Proposal, rows: Array, best: Sighting | None, residuals: Arr
     )
     merits = rows[:, 0]
     if isinstance(setup.method, Method):
-        state, update, merits = _smoothed(proposal, setup.method, state, rows, best)
+        state, update, merits = _smoothed(proposal, setup.method, state, rows, values, best)
     else:
         samples: Any = proposal.samples
         seen = Seen(rows=rows, best=best, points=proposal.points, varied=state.varied, residuals=residuals)
@@ -87,12 +87,12 @@ def learn(proposal: Proposal, rows: Array, best: Sighting | None, residuals: Arr
 
 
 def _smoothed(
-    proposal: Proposal, method: Method, state: FDDFDState, rows: Array, best: Sighting
+    proposal: Proposal, method: Method, state: FDDFDState, rows: Array, values: Values, best: Sighting
 ) -> tuple[FDDFDState, Blocks, Array]:
     """The state, the update and the merits of a smoothing method."""
     cloud = proposal.samples
     assert isinstance(cloud, Cloud)
-    seen = smoothing.observe(cloud, rows, state.idle, state.varied, best)
+    seen = smoothing.observe(cloud, rows, state.idle, state.varied, best, values)
     move = method.step(state.memory, seen, proposal.view)
     update, status = smoothing.apply(cloud, seen, move, method.radius(move.memory))
     return state._replace(memory=move.memory, status=status, idle=seen.idle), update, seen.merits

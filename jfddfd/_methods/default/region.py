@@ -1,5 +1,6 @@
 """Where to look for other basins: in the box, or else around the start."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -60,7 +61,8 @@ class Region(NamedTuple):
         low = jnp.where(self.walled, self.lower, jnp.maximum(self.lower, self.origin - reach))
         high = jnp.where(self.walled, self.upper, jnp.minimum(self.upper, self.origin + reach))
         uniform = low[None] + shares * (high - low)[None]
-        scaled = self.origin[None] * MISTAKE ** (2 * shares - 1)
+        # A CPU takes many times as long for a power.
+        scaled = self.origin[None] * jnp.exp(math.log(MISTAKE) * (2 * shares - 1))
         is_scaled = (self.guessed & (self.origin != 0))[None] & (np.arange(count) % 2 == 1)[:, None]
         return self.clip(jnp.where(is_scaled, scaled, uniform))
 
