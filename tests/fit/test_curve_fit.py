@@ -86,8 +86,9 @@ def test_an_array_that_jax_has_narrowed_elsewhere_keeps_its_digits():
 
 
 def test_failures_are_scipys():
-    with pytest.raises(RuntimeError, match="Optimal parameters not found: Used the evaluation budget"):
+    with pytest.raises(RuntimeError, match="Optimal parameters not found: Used the evaluation budget") as error:
         jfddfd.curve_fit(decay, X, Y, maxfev=12)
+    assert "state" not in str(error.value)
     with pytest.warns(scipy.optimize.OptimizeWarning, match="could not be estimated"):
         _, pcov = jfddfd.curve_fit(lambda x, a, b, c: decay(x, a * c, b, 0), X, Y, bounds=(0.1, 5))
     assert np.isinf(np.diag(pcov)).tolist() == [True, False, True]
