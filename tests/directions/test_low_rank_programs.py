@@ -16,6 +16,7 @@ from jax import lax
 from shifting import compare, normal
 
 # More find more: JFDDFD_PROGRAMS=1000 pytest tests/directions/test_low_rank_programs.py
+# Use JAX 0.12 for that. On a CPU, 0.10's own convolution is wrong for some negative paddings, as in seed 9.
 PROGRAMS = int(os.environ.get("JFDDFD_PROGRAMS", "8"))
 # Branches part here. Some programs are 0 but for rounding.
 EDGE = 0.1
