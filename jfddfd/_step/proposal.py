@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jfddfd import _meshes
 from jfddfd._directions import samplers
 from jfddfd._directions.random import Stream
 from jfddfd._methods import cloud
@@ -17,6 +18,7 @@ from jfddfd._methods.default.plan import Plan
 from jfddfd._methods.default.search import Samples
 from jfddfd._methods.method import Method
 from jfddfd._methods.view import Goal, View
+from jfddfd._space import blocks
 from jfddfd._space.blocks import Blocks
 from jfddfd._space.space import radii
 from jfddfd._step import low_rank
@@ -58,7 +60,9 @@ class Proposal:
             return low_rank.evaluate(self.samples, self.params, lambda tree, index: objective(tree, key, index))
 
         def chunk(indices: Array) -> Array:
-            return jax.vmap(lambda point, index: objective(self.tree(point), key, index))(self.points(indices), indices)
+            is_large = setup.space.layout.apart and isinstance(indices, jax.Array)
+            points = _formed_apart(self.points, indices) if is_large else self.points(indices)
+            return jax.vmap(lambda point, index: objective(self.tree(point), key, index))(points, indices)
 
         return setup.chunks.map(chunk, setup.num_evals)
 
@@ -83,6 +87,21 @@ def propose(setup: Setup, state: FDDFDState, params: Any, x: Blocks, goal: Goal)
         samples = method.propose(state.memory, view)
     points = _planned_points(setup, samples) if isinstance(method, Plan) else samples.points
     return Proposal(setup, state, params, view, samples, points)
+
+
+def _formed_apart(points: Callable[[Any], Blocks], indices: Array) -> Blocks:
+    """A chunk's points, behind a branch that is always taken and that only a CPU keeps.
+
+    A CPU ignores barriers. It would form the matrices inside the objective's own kernels, and a step would take three
+    times as long.
+    """
+    shapes = jax.eval_shape(points, indices)
+    always = (indices[0] >= 0) | jax.lax.platform_dependent(cpu=lambda: False, default=lambda: True)
+
+    def never() -> Blocks:
+        return jax.tree.map(lambda like: _meshes.varying(blocks.zeros(like), _meshes.varying_axes(like)), shapes)
+
+    return jax.lax.cond(always, lambda: points(indices), never)
 
 
 def _planned_points(setup: Setup, samples: Samples) -> Callable[[Any], Blocks]:
