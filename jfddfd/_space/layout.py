@@ -153,6 +153,10 @@ class Layout:
             leaves[slot.index] = entry
         return ties.restored(self.treedef.unflatten(leaves), () if others is None else self.shared)
 
+    def for_every_leaf(self, radii: Sequence[Any]) -> Any:
+        """The tree of one radius a slot. The other leaves get 1, since `init` takes a list's integers for floats."""
+        return self.place(radii, self.treedef.unflatten([1.0] * self.treedef.num_leaves))
+
     def blocks(self, tree: Any) -> Blocks:
         leaves = zip(self.slots, self.select(tree), strict=True)
         return self._glue({slot.path: slot.to_part(_library(leaf).asarray(leaf)) for slot, leaf in leaves})

@@ -47,6 +47,11 @@ def is_number_list(value: Any) -> bool:
     return all(map(is_number_list, value)) and len({np.shape(item) for item in value}) == 1
 
 
+def is_traced_list(value: Any) -> bool:
+    """What `jax.jit` makes of a list of numbers."""
+    return type(value) in (list, tuple) and bool(value) and all(is_tracer(item) and item.ndim == 0 for item in value)
+
+
 def with_arrays(tree: Any, like: Any = None) -> Any:
     """Foreign leaves as NumPy arrays. One with the same labels as `like` is first put in their order."""
     labels: Any = getattr(like, "index", None) if is_foreign(like) else None
@@ -76,8 +81,8 @@ def as_params(x0: Any, like: Any = None) -> Any:
     x0 = with_arrays(x0, like)
     if isinstance(x0, int | float | complex) or is_number_list(x0):
         x0 = np.asarray(x0)
-    elif type(x0) in (list, tuple) and x0 and all(is_tracer(item) and item.ndim == 0 for item in x0):
-        x0 = jnp.asarray(x0)  # What jax.jit makes of a list of numbers.
+    elif is_traced_list(x0):
+        x0 = jnp.asarray(x0)
     return x0.astype(jnp.result_type(float)) if is_array(x0) and not is_inexact(x0) and x0.dtype.kind in "biu" else x0
 
 
@@ -101,7 +106,13 @@ def _is_integer(leaf: Any) -> bool:
 
 def as_floats(numbers: Any) -> Any:
     """A list of numbers in which none is an integer."""
-    return jax.tree.map(lambda number: number if is_inexact(number) else float(number), numbers)
+
+    def as_float(number: Any) -> Any:
+        if is_inexact(number):
+            return number
+        return number.astype(jnp.result_type(float)) if is_tracer(number) else float(number)
+
+    return jax.tree.map(as_float, numbers)
 
 
 def zeros_like(params: Any) -> Any:

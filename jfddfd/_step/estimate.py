@@ -58,7 +58,7 @@ def _of_moving(source: Any, objective: Traced, moving: list[Array], sigmas: list
     layout, options = source
     others = layout.treedef.unflatten([False] * layout.treedef.num_leaves)
     mask = layout.place([True] * len(moving), others)
-    estimator = scale_by_fd_dfd(layout.place(sigmas), key=key, mask=lambda _: mask, **options)
+    estimator = scale_by_fd_dfd(layout.for_every_leaf(sigmas), key=key, mask=lambda _: mask, **options)
     grads = _gradient(lambda tree: objective(layout.select(tree)), layout.place(moving, others), layout, estimator)
     return layout.select(grads)
 

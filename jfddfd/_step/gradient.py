@@ -137,4 +137,4 @@ def _resolved(sigma: Any, params: Any, mask: Any) -> Any:
     if not _checks.is_traced((spacings, radii)) and all(map(np.all, map(np.less_equal, spacings, radii))):
         return sigma
     finite = (jnp.nan_to_num(spacing, posinf=0) for spacing in spacings)
-    return layout.place(list(map(jnp.maximum, radii, finite)))
+    return layout.for_every_leaf(list(map(jnp.maximum, radii, finite)))

@@ -79,7 +79,9 @@ def _init(optimizer: Optimizer, params: Any) -> FDDFDState:
         return _first_state(optimizer, Space(Layout.of(params)), params)
     for name in ("sigma", "bounds", "integrality"):
         leaves.check_labels(name, getattr(optimizer, name), params)
-    params = leaves.as_floats(params) if leaves.is_number_list(params) else leaves.as_params(params)
+    # `update` gets a list of numbers as the tree that it is, so it stays one here.
+    is_list = leaves.is_number_list(params) or leaves.is_traced_list(params)
+    params = leaves.as_floats(params) if is_list else leaves.as_params(params)
     params = leaves.with_moving_integers(params, optimizer.integrality)
     leaves.warn_of_integers("params", params, optimizer.mask)
     layout = Layout.of(params, optimizer.mask)

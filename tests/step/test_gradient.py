@@ -168,3 +168,20 @@ def test_outside_jit_a_repeated_call_compiles_nothing_and_sees_new_data(compilat
     again = estimate(*arguments)
     assert compilations == []
     chex.assert_trees_all_close(again, quick(estimate)(*arguments), atol=2e-3)
+
+
+@pytest.mark.parametrize("transform", [lambda function: function, jax.jit], ids=["eager", "jit"])
+@pytest.mark.parametrize("container", [list, tuple])
+@pytest.mark.parametrize("scalar", [float, np.float32, jnp.float32])
+def test_a_sequence_of_scalars_gets_a_gradient_of_its_own_kind(transform, container, scalar):
+    def fun(p):
+        return (p[0] - 1) ** 2 + (p[1] - 2) ** 2
+
+    value, gradient = transform(jfddfd.value_and_grad(fun, key=0, num_samples=2048))(container([scalar(0), scalar(0)]))
+    assert (value, type(gradient)) == (5, container)
+    np.testing.assert_allclose(gradient, [-2, -4], atol=0.5)
+
+
+def test_an_integer_among_traced_scalars_stays_fixed():
+    gradient = jax.jit(jfddfd.grad(lambda p: p[0] * p[1], key=0, num_samples=2048))([0.0, 3])
+    np.testing.assert_allclose(gradient, [3, 0], atol=0.3)
