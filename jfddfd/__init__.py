@@ -1,26 +1,28 @@
 """Global minimization of rugged functions from their values alone, in JAX."""
 
 from jfddfd import (
-    _pickles,  # noqa: F401
     paper,
     plot,
     problems,
+    states,
 )
 from jfddfd._adapters.scipy import scipy_method
 from jfddfd._fit.curve_fit import curve_fit
 from jfddfd._fit.least_squares import least_squares
 from jfddfd._fit.result import Fit
-from jfddfd._methods.status import Status
+from jfddfd._objective.host import HostObjective as _HostObjective
 from jfddfd._objective.host import host_objective
+from jfddfd._optax.ask_tell import ask, tell
+from jfddfd._optax.default import adaptive_fd_dfd
+from jfddfd._optax.gradient import grad, value_and_grad
+from jfddfd._optax.optimizers import fd_dfd, rad, scale_by_fd_dfd
+from jfddfd._optax.upgrade import upgrade
 from jfddfd._run.history import History
 from jfddfd._run.minimize import minimize
 from jfddfd._run.result import Progress, Restarts, Result
 from jfddfd._run.sweep import SweepResult, sweep
-from jfddfd._step.ask_tell import ask, tell
-from jfddfd._step.default import adaptive_fd_dfd
-from jfddfd._step.gradient import grad, value_and_grad
-from jfddfd._step.optimizers import fd_dfd, rad, scale_by_fd_dfd
-from jfddfd._step.upgrade import upgrade
+from jfddfd._solvers.status import Status
+from jfddfd._stored import pickles as _pickles
 
 __version__ = "0.2.0"
 
@@ -46,8 +48,17 @@ __all__ = [
     "rad",
     "scale_by_fd_dfd",
     "scipy_method",
+    "states",
     "sweep",
     "tell",
     "upgrade",
     "value_and_grad",
 ]
+
+# A pickle names a class by its module, and this one will last.
+for _type in (Fit, History, Progress, Restarts, Result, Status, SweepResult):
+    _type.__module__ = __name__
+_pickles.register(
+    *(History, Progress, Restarts, Result, Status, SweepResult, _HostObjective),
+    *(states.FDDFDState, states.PairedState, states.RunState),
+)

@@ -14,7 +14,9 @@ import numpy as np
 
 from jfddfd import _checks
 
-_MOST_KEYS = 32
+_MOST_KEYS = 64
+# The programs that compile at a time.
+_COMPILERS = 2
 # XLA's older code generator compiles our many small kernels in half the time, but wide ones run up to half as long
 # again. Versions that no longer have it refuse the option.
 _OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
@@ -25,6 +27,12 @@ _LOCK = threading.Lock()
 def is_concrete(arguments: Any) -> bool:
     """Whether no transformation is tracing this call. Under `jax.jit` even a constant is traced."""
     return not _checks.is_traced((arguments, jax.device_put(np.int32(0))))
+
+
+@functools.cache
+def with_static(function: Callable[..., Any], value: Hashable) -> Callable[..., Any]:
+    """`function` with this first argument, as the same object every time, so that its program is found again."""
+    return functools.update_wrapper(functools.partial(function, value), function)
 
 
 def forget() -> None:
@@ -77,54 +85,62 @@ class _Holder:
 class Compiled:
     """Within a `with` block, calls `function(source, *arguments)` under `jax.jit`.
 
-    `key` must say all that a trace depends on in `source`. Programs are found by it, and `source` is not kept.
-
     Args:
-        key: See above.
-        source: Any object.
-        levels: From a function, LLVM's level of optimization on a CPU, or None to leave all to XLA.
+        key: All that a trace depends on in `source`. What differs in the arguments, `jax.jit` tells apart itself.
+        source: Any object. It is not kept.
+        levels: LLVM's level of optimization on a CPU for a function that is called a few times, and for one that is
+            called `often`. None leaves all to XLA.
         **options: For `jax.jit`.
     """
 
     def __init__(
-        self, key: Hashable, source: Any, levels: Callable[[Any], int | None] = lambda _: None, **options: Any
+        self, key: Hashable, source: Any, levels: tuple[int | None, int | None] = (None, None), **options: Any
     ) -> None:
         with _LOCK:
             self._jitted = _JITTED[key] = _JITTED.pop(key, {})
             if len(_JITTED) > _MOST_KEYS:
                 _JITTED.popitem(last=False)
-        self.is_new = not self._jitted
         self._holder, self._levels, self._options = _Holder(source), levels, options
         self._ahead: dict[Any, concurrent.futures.Future[Any]] = {}
+        self._pool = concurrent.futures.ThreadPoolExecutor(_COMPILERS)
 
     def __enter__(self) -> "Compiled":
         return self
 
     def __exit__(self, *error: Any) -> None:
+        self._pool.shutdown(cancel_futures=True)
         self._holder.source = None
 
-    def __call__(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def call(self, function: Callable[..., Any], *arguments: Any, often: bool = False) -> Any:
+        # JAX forbids compiler options inside a caller's program.
+        return self._call(function, self._levels[often] if is_concrete(arguments) else None, arguments)
+
+    def call_often(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """For arguments that are known to be concrete."""
+        return self._call(function, self._levels[True], arguments)
+
+    def has(self, function: Callable[..., Any]) -> bool:
+        """Whether it has been traced before, and so will most likely not be compiled again."""
+        return any((function, level) in self._jitted for level in self._levels)
+
+    def trace(self, function: Callable[..., Any], *arguments: Any, often: bool = False) -> Any:
+        """JAX remembers the trace, so a later call with the same types does not repeat it."""
+        with _collecting_later():
+            return self._jit(function, self._levels[often]).trace(self._holder, *arguments)
+
+    def ahead(self, function: Callable[..., Any], *arguments: Any, often: bool = False) -> None:
+        """Compile on another thread, while this one traces the next. A failure shows when the call compiles again."""
+        with _collecting_later():
+            lowered = self.trace(function, *arguments, often=often).lower()
+            self._ahead[function] = self._pool.submit(lowered.compile)
+
+    def is_compiling(self, function: Callable[..., Any]) -> bool:
+        return function in self._ahead and not self._ahead[function].done()
+
+    def _call(self, function: Callable[..., Any], level: int | None, arguments: tuple[Any, ...]) -> Any:
         if function in self._ahead:
             concurrent.futures.wait([self._ahead.pop(function)])
-        # JAX forbids compiler options inside a caller's program.
-        level = self._levels(function) if is_concrete(arguments) else None
         return self._jit(function, level)(self._holder, *arguments)
-
-    def trace(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """JAX remembers the trace, so a later call with the same types does not repeat it."""
-        return self._jit(function, self._levels(function)).trace(self._holder, *arguments)
-
-    def executable(self, function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
-        """For these types of arguments, in any thread."""
-        return self.trace(function, *arguments).lower().compile()
-
-    def ahead(self, function: Callable[..., Any], *arguments: Any) -> None:
-        """Compile on another thread. A failure shows when the call compiles again."""
-        pool = concurrent.futures.ThreadPoolExecutor(1)
-        with _collecting_later():
-            lowered = self.trace(function, *arguments).lower()
-            self._ahead[function] = pool.submit(lowered.compile)
-        pool.shutdown(wait=False)
 
     def _jit(self, function: Callable[..., Any], level: int | None) -> Any:
         if (function, level) not in self._jitted:

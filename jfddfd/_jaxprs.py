@@ -45,10 +45,6 @@ def writes_to_inputs(jaxpr: Any) -> bool:
     return any(type(effect).__name__ in ("WriteEffect", "AccumEffect") for effect in jaxpr.effects)
 
 
-def has_loop(jaxpr: Any) -> bool:
-    return any(eqn.primitive.name in ("scan", "while") for eqn in _equations(jaxpr))
-
-
 def python_operations(jaxpr: Any) -> list[tuple[Any, ...]]:
     """The operations that run Python, each with its parameters."""
     found = (eqn for eqn in _equations(jaxpr) if not _PYTHON_PARAMETERS.isdisjoint(eqn.params))
@@ -87,7 +83,10 @@ def listing(jaxpr: Any) -> Hashable:
     def setting(value: Any) -> Any:
         if isinstance(value, tuple):
             return tuple(map(setting, value))
-        return listing(value) if hasattr(value, "eqns") else (type(value), value)
+        if hasattr(value, "eqns"):
+            return listing(value)
+        # 0.0 equals -0.0, but is written differently.
+        return type(value), value, repr(value) if isinstance(value, float | complex | np.inexact) else None
 
     def equation(eqn: Any) -> Hashable:
         params = tuple((name, setting(value)) for name, value in eqn.params.items())

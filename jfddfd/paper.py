@@ -17,7 +17,7 @@ import numpy as np
 import optax
 
 from jfddfd import _checks
-from jfddfd._step.optimizers import fd_dfd
+from jfddfd._optax.optimizers import fd_dfd
 
 __all__ = ["MAIN_FIGURE", "STABILITY_FIGURE", "Setting", "algorithm_1", "start_on_sphere"]
 

@@ -20,8 +20,10 @@ _CELL_LABELS = {"success_rate": "success rate", "cost": "evaluations for one suc
 _MOST_LABELLED_CELLS = 10
 _LANDSCAPE_POINTS = 200
 _CURVE_POINTS = 1000
-# A band reaches this many standard errors either way, which holds 95%. Its slopes are taken over the second number.
-_BAND, _SLOPE_STEP = 1.96, 0.1
+# A band reaches this many standard errors either way, which holds 95%.
+_BAND = 1.96
+# Its slopes are taken over this many.
+_SLOPE_STEP = 0.1
 
 
 def _axes(ax: Any) -> Any:

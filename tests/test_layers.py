@@ -15,11 +15,12 @@ LAYERS = [
     "_space",
     "_directions",
     "_objective",
-    "_methods",
-    "_step",
+    "_solvers",
+    "states",
+    "_stored",
+    "_optax",
     "_run",
     "_fit",
-    "_pickles",
 ]
 LAYERS += ["problems", "paper", "plot", "_adapters", "__init__", "__main__"]
 

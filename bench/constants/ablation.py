@@ -83,7 +83,7 @@ RULES = {
 
 def changed(constant, value, measure):
     """A public constant is changed in every module that has imported it."""
-    package, (own, name) = "jfddfd._methods.default.", constant.rsplit(".", 1)
+    package, (own, name) = "jfddfd._solvers.portfolio.", constant.rsplit(".", 1)
     with contextlib.ExitStack() as patches:
         for path, module in list(sys.modules.items()):
             if path == package + own or (path.startswith(package) and name[0] != "_" and hasattr(module, name)):

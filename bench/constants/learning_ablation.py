@@ -15,7 +15,7 @@ import optax
 import jfddfd
 from bench.common import cached, print_head, print_row, print_setup
 from bench.training.learning import first_of, forward, network
-from jfddfd._methods import networks, noisy
+from jfddfd._solvers import networks, noisy
 
 RUNS, LAYERS = 8, (np.zeros(4, np.float32), np.zeros((6, 6), np.float32))
 TEACHER = np.random.default_rng(0).normal(size=(16, 4)).astype(np.float32) / 3

@@ -14,8 +14,8 @@ import optax
 import jfddfd
 from bench.common import FIRST_SEED
 from bench.rugged.cases import schwefel
-from jfddfd._methods.default.method import adaptive_method
-from jfddfd._methods.method import Context
+from jfddfd._solvers.portfolio.choice import adaptive_method
+from jfddfd._solvers.protocol import Context
 from jfddfd._space.layout import Layout
 
 DIM, FLOOR = 10, 1e-8

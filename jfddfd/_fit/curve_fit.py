@@ -18,11 +18,11 @@ from jfddfd._fit import least_squares, model
 from jfddfd._fit.data import Data
 from jfddfd._fit.model import Place
 from jfddfd._fit.result import Fit
-from jfddfd._methods.status import OR_GO_ON
 from jfddfd._objective.host import HostObjective
-from jfddfd._objective.session import beside_the_host
+from jfddfd._objective.host_rows import beside_the_host
 from jfddfd._run import many
 from jfddfd._run.result import Result
+from jfddfd._solvers.status import OR_GO_ON
 
 # These steer SciPy's solvers, and a fit here goes to the dtype's precision without them.
 _SCIPYS_SETTINGS = (
@@ -163,8 +163,8 @@ def _fitted(
 
     def keep(result: Result) -> Result:
         """The Jacobians would take several times the data's memory."""
-        errors = result._errors._replace(jacobian=None, residuals=result._errors.residuals if full else None)
-        return dataclasses.replace(result, _errors=errors, _batch=None, _stamp=None)
+        dropped = {"jacobian": None} if full else {"jacobian": None, "residuals": None}
+        return dataclasses.replace(result, _fit=result._fit | dropped, _state=None)
 
     own: dict[str, Any] = {"args": (data.y, data.weights)}
     if datasets:
@@ -181,7 +181,7 @@ def _fitted(
 
 def _estimates(fit: Fit, data: Data, num_free: Any, absolute_sigma: bool) -> tuple[Any, Any, Any]:
     xp = jnp if isinstance(fit.x, jax.Array) else np
-    pcov = fit._result._errors.inverse if absolute_sigma else fit.covariance
+    pcov = fit._result._fit["inverse"] if absolute_sigma else fit.covariance
     freedom = xp.asarray(data.num_present - num_free)
     if data.has_gaps and not absolute_sigma:
         share = ((data.num_points - num_free) / xp.maximum(freedom, 1)).astype(pcov.dtype)

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jfddfd import _checks
-from jfddfd._methods.quadratic import dot
 from jfddfd._objective.calling import as_numbers
+from jfddfd._solvers.quadratic import dot
 from jfddfd._space.leaves import is_array, is_foreign
 
 

@@ -6,7 +6,8 @@ from typing import Any
 import jax
 
 from jfddfd._run.history import History
-from jfddfd._run.result import Restarts, Result, RunState
+from jfddfd._run.result import Restarts, Result
+from jfddfd.states import RunState
 
 
 @jax.tree_util.register_dataclass
@@ -29,22 +30,22 @@ class Fit:
     @property
     def fun(self) -> Any:
         """The residuals at `x`, as one vector."""
-        return self._result._errors.residuals
+        return self._result._fit["residuals"]
 
     @property
     def jac(self) -> Any:
         """Their Jacobian, with a column for each flattened parameter. As in SciPy, a robust loss weights its rows."""
-        return self._result._errors.jacobian
+        return self._result._fit["jacobian"]
 
     @property
     def covariance(self) -> Any:
         """That of the flattened parameters, scaled by the residuals' variance."""
-        return self._result._errors.covariance
+        return self._result._fit["covariance"]
 
     @property
     def stderr(self) -> Any:
         """The standard errors, as a pytree like `x0`; inf where the data does not determine a parameter."""
-        return self._result._errors.stderr
+        return self._result._fit["stderr"]
 
     @property
     def success(self) -> Any:

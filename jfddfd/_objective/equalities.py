@@ -30,14 +30,14 @@ class Coordinates(NamedTuple):
     lower: Any
     upper: Any
     sigma: Any
-    is_whole: np.ndarray
+    is_integer: np.ndarray
 
     @classmethod
     def of(cls, layout: Layout, space: Space, sigma: list[Any]) -> "Coordinates":
         """`layout` is that of the user's whole tree, and `sigma` has an entry for each of its slots."""
         space = space.within(space.layout.joined())
         lower, upper = (space.lower, space.upper) if space.is_bounded else (-np.inf, np.inf)
-        return cls(layout.joined(), lower, upper, space.layout.spread(sigma), space.is_whole)
+        return cls(layout.joined(), lower, upper, space.layout.spread(sigma), space.is_integer)
 
     def clip(self, x: Any, xp: Any) -> Any:
         return xp.clip(x, xp.asarray(self.lower, x.dtype), xp.asarray(self.upper, x.dtype))
@@ -49,7 +49,7 @@ def tolerance(residual: Callable[[Any], Any], x: Any, at_x: Any, coordinates: Co
     if xp is np and _checks.is_traced((coordinates.lower, coordinates.upper, coordinates.sigma)):
         # The host cannot see what a caller's program traces.
         coordinates = coordinates._replace(lower=-np.inf, upper=np.inf, sigma=np.max(np.abs(x)))
-    is_whole = coordinates.is_whole
+    is_integer = coordinates.is_integer
 
     def effect(point: Any, at_point: Any, shift: Any) -> Any:
         beside = residual(coordinates.clip(point + shift, xp))
@@ -60,18 +60,18 @@ def tolerance(residual: Callable[[Any], Any], x: Any, at_x: Any, coordinates: Co
     # Terms may cancel under one pattern of shifts, but hardly under two.
     patterns = _patterns(len(x), x.dtype)
     allowed = xp.zeros_like(at_x)
-    if not is_whole.all():
-        last_digits = xp.where(is_whole, 0, eps**_DIGITS * x)
+    if not is_integer.all():
+        last_digits = xp.where(is_integer, 0, eps**_DIGITS * x)
         allowed += sum(effect(x, at_x, pattern * last_digits) for pattern in patterns) / 2
-    if is_whole.any():
+    if is_integer.any():
         inward = xp.where(x - 1 < coordinates.lower, 1, -1).astype(x.dtype)
-        steps = (xp.where(is_whole & chosen, inward, 0) for chosen in (True, np.cumsum(is_whole) % 2 == 1))
-        share = xp.minimum(2 * eps * xp.max(xp.where(is_whole, xp.abs(x), 0)), _MOST_OF_A_STEP)
+        steps = (xp.where(is_integer & chosen, inward, 0) for chosen in (True, np.cumsum(is_integer) % 2 == 1))
+        share = xp.minimum(2 * eps * xp.max(xp.where(is_integer, xp.abs(x), 0)), _MOST_OF_A_STEP)
         allowed += share * sum(effect(x, at_x, step) for step in steps)
 
     # Zero has no last digits either. So an equality that holds at 0, such as x[0] = 0, also holds next to it.
     beside_zero = _ROUNDINGS * eps * xp.asarray(coordinates.sigma, x.dtype)
-    is_small = ~is_whole & (eps**_DIGITS * xp.abs(x) < beside_zero)
+    is_small = ~is_integer & (eps**_DIGITS * xp.abs(x) < beside_zero)
     if xp is np and not is_small.any():
         return allowed
     zeroed = coordinates.clip(xp.where(is_small, 0, x), xp)

@@ -35,7 +35,7 @@ class HostObjective:
             return self.traced(x, args, kwargs, active=True)
         skeleton, leaves = split(with_arrays(x))
         points = [np.asarray(leaf)[None] for leaf in leaves]
-        return self.values(skeleton, points, args, jax.tree.map(_checks.without_typed_key, kwargs))[0]
+        return self.values(skeleton, points, args, jax.tree.map(_checks.without_typed_key, kwargs))[0][0]
 
     def traced(self, x: Any, args: tuple[Any, ...], kwargs: dict[str, Any], active: Any) -> jax.Array:
         x_skeleton, point = split(x)
@@ -49,26 +49,19 @@ class HostObjective:
         args: tuple[Any, ...],
         kwargs: dict[str, Any],
         select: Callable[[Any], Any] = lambda returned: returned,
-    ) -> np.ndarray:
-        """One value for each row of `points`. `select` takes it from what the function returned, or raises to stop."""
-        return self.values_and_others(skeleton, points, args, kwargs, select, [])[0]
-
-    def values_and_others(
-        self,
-        skeleton: Skeleton,
-        points: list[np.ndarray],
-        args: tuple[Any, ...],
-        kwargs: dict[str, Any],
-        select: Callable[[Any], Any],
-        others: list[Call],
+        others: Sequence[Call] = (),
     ) -> tuple[np.ndarray, list[list[Any]]]:
-        """Also what the `others` return at each point. They follow the objective there, in the same worker."""
-        values, returned = [], []
+        """One value for each row of `points`, which `select` takes from what the function returns.
+
+        Also what the `others` return at each point. They follow the objective there, in the same worker.
+        """
+        values: list[float] = []
+        returned = []
         with self._results(skeleton, points, args, kwargs, others) as results:
             for (own, of_others), rows in results:
-                values.append(_as_values(select(own), len(rows)))
+                values.extend(_as_values(select(own), len(rows)))
                 returned += of_others
-        return np.concatenate(values), returned
+        return np.array(values, np.float64), returned
 
     def each(self, skeleton: Skeleton, points: list[np.ndarray], args: tuple[Any, ...]) -> Iterator[Any]:
         """Whatever the function returns, for each row of `points` in turn."""
@@ -78,7 +71,7 @@ class HostObjective:
 
     @contextlib.contextmanager
     def _results(
-        self, skeleton: Skeleton, points: list[np.ndarray], args: Any, kwargs: dict[str, Any], others: list[Call]
+        self, skeleton: Skeleton, points: list[np.ndarray], args: Any, kwargs: dict[str, Any], others: Sequence[Call]
     ) -> Iterator[Any]:
         """What each call returns, with its rows."""
         points = list(map(widen, points))
@@ -140,8 +133,9 @@ def host_objective(fun: Callable[..., Any], vectorized: bool = False, workers: A
     """Make a NumPy or plain Python function usable as `fun` or `value_fn`.
 
     `fun` gets float64 NumPy arrays in the parameters' structure. `minimize` keeps float64 throughout,
-    whatever JAX's setting, and raises what `fun` raises. If `fun` has a parameter `key`, it gets two
-    uint32 words, which `numpy.random.default_rng` accepts. NaN or a masked value marks a failed evaluation.
+    whatever JAX's setting, and calls `fun` on the caller's thread, so exceptions, Ctrl-C and a debugger work.
+    If `fun` has a parameter `key`, it gets two uint32 words, which `numpy.random.default_rng` accepts.
+    NaN or a masked value marks a failed evaluation.
 
     Args:
         fun: The objective.
@@ -178,7 +172,7 @@ class _Call:
     arguments: Skeleton
 
     def __call__(self, points: list[np.ndarray], shared: list[np.ndarray]) -> np.ndarray:
-        return self.objective.values(self.x, points, *self.arguments.fill(shared))[:, None]
+        return self.objective.values(self.x, points, *self.arguments.fill(shared))[0][:, None]
 
 
 class _Task(NamedTuple):
@@ -189,7 +183,7 @@ class _Task(NamedTuple):
 
 
 def _apply(
-    fun: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any], others: list[Call], task: _Task
+    fun: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any], others: Sequence[Call], task: _Task
 ) -> tuple[Any, list[list[Any]]]:
     returned = fun(task.x, *args, **kwargs)
     return returned, [[other(x, *more) for (other, more), x in zip(others, each, strict=True)] for each in task.copies]
@@ -209,7 +203,9 @@ def _by_point(returned: Any, count: int) -> list[Any]:
     return [jax.tree.map(operator.itemgetter(row), with_arrays(returned)) for row in range(count)]
 
 
-def _as_values(returned: Any, count: int) -> np.ndarray:
+def _as_values(returned: Any, count: int) -> Any:
+    if count == 1 and isinstance(returned, float):  # The checks below take as long as a cheap objective.
+        return [returned]
     returned = calling.in_order("fun", returned, strict=False)
     values = calling.as_numbers(None if count == 1 and isinstance(returned, tuple) else returned)
     if values.size != count or values.dtype.kind not in "biuf":

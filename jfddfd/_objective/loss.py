@@ -13,13 +13,13 @@ from jfddfd import _checks
 from jfddfd._objective import calling
 from jfddfd._space.leaves import is_number_list, with_arrays
 
-# Each is a function of a squared residual, and near 0 equal to it.
-_RHO: dict[str, Callable[[Array], Array]] = {
-    "linear": lambda z: z,
-    "soft_l1": lambda z: 2 * z / (1 + jnp.sqrt(1 + z)),
-    "huber": lambda z: jnp.where(z <= 1, z, 2 * jnp.sqrt(jnp.maximum(z, 1)) - 1),
-    "cauchy": jnp.log1p,
-    "arctan": jnp.arctan,
+# Each is a function of a squared residual, in NumPy or jax.numpy, and near 0 equal to it.
+_RHO: dict[str, Callable[[Any, Any], Any]] = {
+    "linear": lambda z, xp: z,
+    "soft_l1": lambda z, xp: 2 * z / (1 + xp.sqrt(1 + z)),
+    "huber": lambda z, xp: xp.where(z <= 1, z, 2 * xp.sqrt(xp.maximum(z, 1)) - 1),
+    "cauchy": lambda z, xp: xp.log1p(z),
+    "arctan": lambda z, xp: xp.arctan(z),
 }
 
 
@@ -41,25 +41,26 @@ class Loss:
         """The cost, and then the residuals."""
         return jnp.concatenate([self.cost(residuals)[None], residuals])
 
-    def cost(self, residuals: Array) -> Array:
+    def cost(self, residuals: Any, xp: Any = jnp) -> Any:
+        """Along the last axis."""
         if self.name == "linear":
-            return jnp.sum(residuals**2) / 2
-        scale = self._scale(residuals)
-        terms = jnp.where(jnp.isfinite(residuals), _RHO[self.name]((residuals / scale) ** 2), jnp.nan)
-        return scale**2 * jnp.sum(terms) / 2
+            return xp.sum(residuals**2, axis=-1) / 2
+        scale = xp.asarray(self.scale).astype(residuals.dtype)
+        terms = xp.where(xp.isfinite(residuals), _RHO[self.name]((residuals / scale) ** 2, xp), xp.nan)
+        return scale**2 * xp.sum(terms, axis=-1) / 2
 
     def softened(self, residuals: Array) -> Array:
         """Other residuals, whose plain squares give the same cost."""
         if self.name == "linear":
             return residuals
         scale = self._scale(residuals)
-        return jnp.sign(residuals) * scale * jnp.sqrt(_RHO[self.name]((residuals / scale) ** 2))
+        return jnp.sign(residuals) * scale * jnp.sqrt(_RHO[self.name]((residuals / scale) ** 2, jnp))
 
     def weights(self, residuals: Array) -> Array:
         """Of the Jacobian's rows, so that J' J approximates the cost's Hessian. As in SciPy, none is quite 0."""
         if self.name == "linear":
             return jnp.ones_like(residuals)
-        curvature = jax.grad(jax.grad(lambda ratio: _RHO[self.name](ratio**2) / 2))
+        curvature = jax.grad(jax.grad(lambda ratio: _RHO[self.name](ratio**2, jnp) / 2))
         curvatures = jax.vmap(curvature)(residuals / self._scale(residuals))
         return jnp.sqrt(jnp.maximum(curvatures, float(jnp.finfo(residuals.dtype).eps)))
 

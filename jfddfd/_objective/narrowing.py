@@ -15,7 +15,7 @@ from jfddfd._space.leaves import is_foreign
 # Merged values are sought among this many neighbouring rows and as many spread ones, in at most as many columns.
 _SAMPLE = 128
 # Any large set of numbers has some that merge by chance. It matters if they are this share of a column,
-# or if an offset leaves the whole column fewer than the second number of levels.
+# or if an offset leaves the whole column fewer than `_FEWEST_LEVELS` levels.
 _MOST_MERGED, _FEWEST_LEVELS = 0.45, 10_000
 # Closer than this, two values are one value computed in two ways.
 _SAME = 2.0**-46

@@ -78,13 +78,9 @@ class Traced:
         return bool(self.code.identity.python)
 
     @property
-    def width(self) -> int:
-        """The length of the one row that it returns."""
-        return _jaxprs.output_types(self.code.jaxpr)[0].size
-
-    @property
-    def has_loop(self) -> bool:
-        return _jaxprs.has_loop(self.code.jaxpr)
+    def row(self) -> Any:
+        """The type of the one row that it returns."""
+        return _jaxprs.output_types(self.code.jaxpr)[0]
 
     @property
     def varying_axes(self) -> frozenset[Any]:

@@ -1,75 +1,90 @@
-"""From the restarts' outcomes to each problem's answer: its best restart, its derivatives, and a fit's errors."""
+"""From the restarts' outcomes to the `Result`: each problem's best, its derivatives, the user's trees and signs.
 
+It works in NumPy where it can, since XLA would compile every operation.
+"""
+
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jfddfd import _checks
-from jfddfd._methods.status import Status
+from jfddfd._compile import Compiled
 from jfddfd._objective.host import HostObjective
-from jfddfd._run import errors, implicit
-from jfddfd._run.batch import Finished
-from jfddfd._run.errors import Errors
-from jfddfd._run.implicit import Conditions
+from jfddfd._run import covariance, derivatives, restart
+from jfddfd._run.covariance import Covariance
+from jfddfd._run.derivatives import Conditions
+from jfddfd._run.evaluation import Evaluator
+from jfddfd._run.history import History
 from jfddfd._run.job import Job
-from jfddfd._run.result import Restarts
+from jfddfd._run.result import Progress, Restarts, Result
 from jfddfd._run.site import Site, sites
+from jfddfd._solvers.status import Status
+from jfddfd._space import resolution
 from jfddfd._space.blocks import Blocks
+from jfddfd._space.layout import MOST_JOINED
+from jfddfd._space.leaves import is_array, split
+from jfddfd._stored.leaves import plain
+from jfddfd.states import RunState
 
 
-class Answers(NamedTuple):
-    """Each field has a leading axis of problems, even if there is one.
+def result(
+    job: Job,
+    compiled: Compiled,
+    evaluator: Evaluator,
+    restarts: Restarts,
+    violations: Any,
+    history: History | None,
+    state: RunState,
+) -> Result:
+    """`restarts` has its points as blocks."""
+    program, xp = job.program, _checks.library((restarts, violations))
+    violations = xp.zeros_like(restarts.fun) if violations is None else xp.asarray(violations)
+    index = _best(restarts, violations, max(program.problems, 1))
+    points = restarts.x if program.layout.apart else xp.asarray(restarts.x)
+    x, value = jax.tree.map(lambda rows: rows[index], points), xp.asarray(restarts.fun)[index]
+    fit, calls = _fit(job, compiled, evaluator, _sites(job, x, index)) if program.num_residuals else (None, 0)
 
-    Attributes:
-        index: That of the best restart, among those of all problems.
-        x: Its point, as blocks.
-        value: The objective there.
-        errors: For least squares.
-        calls: The evaluations that those took.
-    """
-
-    index: Any
-    x: Blocks
-    value: Any
-    errors: Errors | None = None
-    calls: Any = 0
-
-
-def answers(job: Job, finished: Finished, compiled: Callable[..., Any]) -> tuple[Answers, Restarts]:
-    """Also the restarts' outcomes, with derivatives. In NumPy where possible: XLA would compile every operation."""
-    restarts, index = finished.restarts, _best(finished, max(job.program.problems, 1))
-    xp = _checks.library(finished)
-    points = restarts.x if job.program.layout.apart else xp.asarray(restarts.x)
-    found = Answers(index, x=jax.tree.map(lambda rows: rows[index], points), value=xp.asarray(restarts.fun)[index])
-    if job.program.num_residuals:
-        rungs = np.linspace(0, 1, job.budget.rungs) if job.budget.rungs > 1 else np.array([0.4])
-        where = _sites(job, found.x, index)
-        measured, calls = compiled(errors.measure, job.inputs, where, rungs.astype(job.program.layout.dtype))
-        # The first call on the host was made before the run, to count the residuals.
-        found = found._replace(errors=measured, calls=_checks.library(calls).asarray(calls) + job.program.skips)
-    if not _checks.is_traced(job.differentiable):
-        return found, restarts
-
-    # Apart, so that a restart which has no derivative does not spoil the answer's.
-    x, value = _with_derivatives(job, found.x, found.value, index)
-    found = found._replace(x=x, value=value)
-    if len(index) < len(restarts.fun):
-        x, value = _with_derivatives(job, points, restarts.fun, np.arange(len(restarts.fun), dtype=np.int32))
-    if found.errors is not None:
-        where = _sites(job, found.x, index)
-        found = found._replace(errors=implicit.fit_errors(job.differentiable[0], where, found.errors))
-    return found, restarts._replace(x=x, fun=value)
+    is_best = xp.arange(program.restarts, dtype=np.int32).reshape(len(index), -1) == index[:, None]
+    more_calls = xp.where(is_best, xp.reshape(calls + job.budget.aux, (-1, 1)), 0).ravel().astype(np.int32)
+    restarts = restarts._replace(nfev=xp.asarray(restarts.nfev) + more_calls)
+    found = Result(x, value, index, restarts, history, plain(state), violations[index], _fit=fit)
+    if _checks.is_traced(job.differentiable):
+        found = _with_derivatives(job, found, points)
+    if job.host is not None:
+        # NumPy arrays, because JAX would narrow its own at their first use outside this call.
+        found = jax.device_get(found)
+    found = _for_the_user(job, found)
+    layout = job.objective.layout
+    resolution.warn_of_lost_integers(layout, layout.select(found.x), program.space.integer_entries)
+    return found if job.host is not None else _on_device(found)
 
 
-def _best(finished: Finished, problems: int) -> Any:
-    xp = _checks.library(finished)
-    values = xp.asarray(finished.restarts.fun)
-    violations = xp.zeros_like(values) if finished.violations is None else xp.asarray(finished.violations)
+def progress(job: Job, glanced: Progress) -> Progress:
+    x, value, sigma, nit, nfev, running, _ = jax.device_get(glanced)
+    counts = int(nit.max()), int(nfev.sum(dtype=np.int64)), int(running)
+    return Progress(_whole(job, x, job.objective.x0), float(_signed(job, value)), float(sigma), *counts, 0.0)
+
+
+def trimmed(result: Result) -> Result:
+    """Without the rows of the history that only repeat the last."""
+    if result.history is None or _checks.is_traced(result.history):
+        return result
+    steps = np.asarray(result.history.step)
+    used = 1 + np.max(np.sum(np.diff(steps) > 0, axis=-1))
+    history = jax.tree.map(lambda field: np.take(np.asarray(field), range(used), steps.ndim - 1), result.history)
+    return dataclasses.replace(result, history=history)
+
+
+def _best(restarts: Restarts, violations: Any, problems: int) -> Any:
+    """For each problem, the index of its best restart among those of all."""
+    xp = _checks.library((restarts, violations))
+    values = xp.asarray(restarts.fun)
     # Under noise a restart that has not reached the target may still end on the luckiest value.
-    missed = xp.asarray(finished.restarts.status) != int(Status.TARGET)
+    missed = xp.asarray(restarts.status) != int(Status.TARGET)
     best = xp.lexsort([each.reshape(problems, -1) for each in (values, missed, violations)])[:, 0]
     return best.astype(np.int32) + np.arange(0, len(values), len(values) // problems, dtype=np.int32)
 
@@ -79,24 +94,122 @@ def _sites(job: Job, points: Blocks, index: Any) -> Site:
     return sites(job.program.layout, points, job.radii, problems)
 
 
-def _with_derivatives(job: Job, points: Blocks, values: Any, index: Any) -> tuple[Blocks, Any]:
+def _fit(job: Job, compiled: Compiled, evaluator: Evaluator, where: Site) -> tuple[Covariance, Any]:
+    """For least squares, and the evaluations that it took."""
+    count, layout, inputs = job.budget.spacings, job.program.layout, job.inputs.for_steps
+    shares = (np.linspace(0, 1, count) if count > 1 else np.array([0.4])).astype(layout.dtype)
+    calls: Any = 1 + 2 * layout.size * count
+    if not job.is_stepwise:
+        return evaluator.compiled.call(covariance.measure, inputs, where, shares), calls
+    query = compiled.call(covariance.query, inputs.blind, where, shares)
+    reply = evaluator(query)
+    if reply.calls is not None:  # One more call was made before the run, to count the residuals.
+        calls = reply.calls + 1
+    return compiled.call(covariance.from_reply, inputs.blind, where, shares, query.x, reply.rows), calls
+
+
+def _with_derivatives(job: Job, found: Result, points: Blocks) -> Result:
+    """Those of the answer are apart, so that a restart which has none does not spoil them."""
+    x, value = _differentiable(job, found.x, found.fun, found.best)
+    each, values = x, value
+    if len(found.best) < job.program.restarts:
+        each, values = _differentiable(job, points, found.restarts.fun, np.arange(job.program.restarts, dtype=np.int32))
+    fit = found._fit and derivatives.fit_covariance(job.differentiable, _sites(job, x, found.best), found._fit)
+    return dataclasses.replace(found, x=x, fun=value, restarts=found.restarts._replace(x=each, fun=values), _fit=fit)
+
+
+def _differentiable(job: Job, points: Blocks, values: Any, index: Any) -> tuple[Blocks, Any]:
     """For the restarts with these indices."""
-    layout, (inputs, starts) = job.program.layout, job.differentiable
-    starts = jnp.asarray(layout.joined().convert(starts, layout))
-    x, values = implicit.minima(
-        _conditions(job), inputs, _sites(job, points, index), starts[index % len(starts)], values
-    )
+    layout, inputs = job.program.layout, job.differentiable
+    starts = jnp.asarray(layout.joined().convert(inputs.starts, layout))
+    where = _sites(job, points, index)
+    x, values = derivatives.minima(_conditions(job), inputs.for_steps, where, starts[index % len(starts)], values)
     return layout.convert(x, layout.joined()), values
 
 
 def _conditions(job: Job) -> Conditions:
-    problem, program = job.problem, job.program
+    objective, program = job.objective, job.program
     obstacles = {
-        "`host_objective`. Write the objective with jax.numpy": isinstance(problem.fun, HostObjective),
-        "`constraints`. Only `bounds` are supported": problem.constraints is not None,
-        "a `noisy` objective, or one with a `key`. Pass a fixed key through `args`": program.noisy or problem.takes_key,
-        "`history` or `record`. Leave them out": program.history is not False,
+        "`host_objective`. Write the objective with jax.numpy": isinstance(objective.fun, HostObjective),
+        "`constraints`. Only `bounds` are supported": objective.constraints is not None,
+        "a `noisy` objective, or one with a `key`. Pass a fixed key through `args`": program.noisy
+        or objective.takes_key,
+        "`history` or `record`. Leave them out": job.request.history is not False,
     }
-    moving = {slot.path for found in program.found for slot in found.layout.slots}
+    moving = {slot.path for layout in program.chain.layouts for slot in layout.slots}
     is_masked = program.layout.joined().spread([slot.path not in moving for slot in program.layout.slots]) != 0
     return Conditions(is_masked, obstacle=next((name for name, holds in obstacles.items() if holds), None))
+
+
+def _for_the_user(job: Job, found: Result) -> Result:
+    """From blocks and our signs, with a leading axis of problems even if there is one."""
+    count, index, state = len(found.best), found.best, found._state
+    history, restarts, fit = found.history, found.restarts, found._fit
+    restarts = restarts._replace(x=_rows(job, restarts.x), fun=_signed(job, restarts.fun))
+    history = history and history._replace(fun=_signed(job, history.fun))
+    fit = fit and fit._replace(stderr=job.program.layout.joined().tree(fit.stderr))._asdict()
+    fields = _rows(job, found.x), _signed(job, found.fun), index % (job.program.restarts // count), found.violation, fit
+    if job.request.group is None:
+        x, value, best, violation, fit = _arrays(lambda rows: rows[0], fields)
+        return Result(x, value, best, restarts, history, state, violation, _aux(job, x, state, best), fit)
+    x, value, best, violation, fit = fields
+    restarts, history = _arrays(lambda rows: rows.reshape(count, -1, *rows.shape[1:]), (restarts, history))
+    return Result(x, value, best, restarts, history, None, violation, _aux(job, x, state, index), fit)
+
+
+def _on_device(result: Result) -> Result:
+    """A JAX objective's result has JAX arrays."""
+    names = "x", "fun", "best", "restarts", "violation", "_fit"
+    skeleton, arrays = split({name: getattr(result, name) for name in names}, _is_numpy_number)
+    return dataclasses.replace(result, **skeleton.fill(jax.device_put(arrays)))
+
+
+def _rows(job: Job, points: Blocks) -> Any:
+    """The user's tree, in which the arrays that stay fixed get the points' leading axis too."""
+    count, layout = len(jax.tree.leaves(points)[0]), job.objective.layout
+
+    def repeated(leaf: Any) -> Any:
+        return (jnp if isinstance(leaf, jax.Array) else np).broadcast_to(leaf, (count, *leaf.shape))
+
+    fixed = _arrays(repeated, layout.place([0] * len(layout.slots), job.objective.x0), in_numpy=False)
+    return _whole(job, points, fixed)
+
+
+def _arrays(function: Callable[[Any], Any], tree: Any, in_numpy: bool = True) -> Any:
+    """`function` of each array of the tree. A small one that is not traced goes `in_numpy`."""
+
+    def one(leaf: Any) -> Any:
+        is_small = in_numpy and not _checks.is_traced(leaf) and not _checks.is_typed_key(leaf)
+        return function(np.asarray(leaf) if is_small and leaf.size <= MOST_JOINED else leaf)
+
+    skeleton, arrays = split(tree, is_array)
+    return skeleton.fill(list(map(one, arrays)))
+
+
+def _aux(job: Job, x: Any, state: Any, index: Any) -> Any:
+    if not job.budget.aux:
+        return None
+    objective, group = job.objective, job.request.group
+    opt_state = jax.tree.map(lambda leaf: leaf[index], state.opt_state)
+    if group is None:
+        return objective.aux(x, restart.iterate_key(opt_state))
+    (skeleton, shared), (x_skeleton, points) = split(objective.args), split(x, is_array)
+
+    def one(points: list[Any], rows: list[Any], opt_state: Any) -> Any:
+        args = skeleton.fill([other if own is None else own for own, other in zip(rows, shared, strict=True)])
+        return dataclasses.replace(objective, args=args).aux(x_skeleton.fill(points), restart.iterate_key(opt_state))
+
+    return jax.vmap(one)(points, group.rows, opt_state)
+
+
+def _is_numpy_number(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind not in "OUSMm"
+
+
+def _signed(job: Job, values: Any) -> Any:
+    return -_checks.library(values).asarray(values) if job.objective.maximize else values
+
+
+def _whole(job: Job, x: Blocks, others: Any) -> Any:
+    layout = job.program.layout
+    return job.objective.layout.place(layout.select(layout.tree(x)), others)

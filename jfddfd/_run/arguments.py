@@ -10,16 +10,15 @@ import numpy as np
 import optax
 
 from jfddfd import _checks
-from jfddfd._methods import networks
-from jfddfd._methods.default.scales import first_sigma
-from jfddfd._objective.identity import Identity
+from jfddfd._optax.chain import Chain, inspected
+from jfddfd._optax.default import adaptive_fd_dfd
+from jfddfd._solvers import scales
+from jfddfd._solvers.scales import first_sigma
 from jfddfd._space import bounds as reading
 from jfddfd._space.layout import Layout
 from jfddfd._space.leaves import as_params, warn_of_integers, with_arrays
 from jfddfd._space.space import Space, radii, read_integrality
-from jfddfd._step.chain import Found, survey
-from jfddfd._step.default import adaptive_fd_dfd
-from jfddfd._step.upgrade import by_name
+from jfddfd._stored.leaves import by_name
 
 # The most samples a step of the default optimizer on a small noisy problem. More steps meet more minibatches.
 _NOISY_SAMPLES = 20
@@ -72,29 +71,27 @@ def read_bounds(bounds: Any, x0: Any, layout: Layout, points: list[Any]) -> read
 
 
 def search_space(
-    name: str, points: list[Any], layout: Layout, box: reading.Limits, whole: Any, found: list[Found]
+    name: str, points: list[Any], layout: Layout, box: reading.Limits, integers: Any, chain: Chain
 ) -> Space:
     """Within the call's bounds and integers, and those of each optimizer. `layout` has moving leaves only."""
-    boxes, integers = [box], [whole]
-    for optimizer, own in found:
+    boxes, marked = [box], [integers]
+    for optimizer, own in zip(chain.optimizers, chain.layouts, strict=True):
         like = layout.place([point[0] for point in points])
         boxes.append(read_bounds(optimizer.bounds, like, own, own.select(layout.place(points))))
-        integers.append(read_integrality(optimizer.integrality, own))
+        marked.append(read_integrality(optimizer.integrality, own))
     for each in boxes:
         reading.check_inside(name, points, each, layout)
-    return Space.of(layout, boxes, integers)
+    return Space.of(layout, boxes, marked)
 
 
 def family(optimizer: Any, sigma: Any, x0: Any, box: reading.Limits, layout: Layout, noisy: bool) -> Family:
     if optimizer is None:
-        large = noisy and networks.needs_training(layout, noisy)
+        large = noisy and scales.needs_training(layout, noisy)
         guess = _sigma_from_leaves if large else first_sigma
         first = guess(x0, box, layout) if sigma is None else _given_sigma(with_arrays(sigma), layout)
         num_samples = _NOISY_SAMPLES if noisy and not large and 2 * layout.size > _NOISY_SAMPLES else None
         # Bounds, or a radius for each entry, would have every sample's matrices formed after all.
-        low_rank = (
-            large and networks.low_rank_pays(layout) and not box and not any(map(np.ndim, jax.tree.leaves(first)))
-        )
+        low_rank = large and scales.low_rank_pays(layout) and not box and not any(map(np.ndim, jax.tree.leaves(first)))
         sampler = "low_rank" if low_rank else "mirrored"
         build = functools.partial(adaptive_fd_dfd, num_samples=num_samples, sampler=sampler)
         return Family(lambda settings: build(**settings), {"sigma": jax.tree.map(lambda leaf: leaf[None], first)})
@@ -123,23 +120,23 @@ def stored_settings(stored: dict[str, Any], guess: dict[str, Any], layout: Layou
     return guess
 
 
-def survey_of(family: Family, settings: dict[str, Any], layout: Layout) -> tuple[list[Found], Identity]:
+def chain_of(family: Family, layout: Layout) -> Chain:
     def build(settings: dict[str, Any], leaves: list[Any]) -> Any:
         opt, params = family.build(settings), layout.place(leaves)
         return opt, opt.init(params), params, {}
 
-    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jnp.result_type(leaf)), settings)
-    found, chain = survey(build, one, [jax.ShapeDtypeStruct(slot.shape, slot.dtype) for slot in layout.slots])
-    if not found:
+    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jnp.result_type(leaf)), family.settings)
+    chain = inspected(build, one, [jax.ShapeDtypeStruct(slot.shape, slot.dtype) for slot in layout.slots])
+    if not chain.optimizers:
         raise ValueError("`optimizer` must be a jfddfd optimizer, such as jfddfd.fd_dfd(), or a chain that holds one.")
-    if not all(each.layout.size for each in found):
+    if not all(own.size for own in chain.layouts):
         raise ValueError("`optimizer` has nothing to optimize: its `mask` must let some float of `x0` move.")
-    return found, chain
+    return chain
 
 
 def _sigma_from_leaves(x0: Any, box: reading.Limits, layout: Layout) -> Any:
     """A leaf with bounds takes its radius from them, as in a small problem."""
-    own = networks.leaf_radii(x0, layout)
+    own = scales.leaf_radii(x0, layout)
     bounded = layout.entries("sigma", first_sigma(x0, box, layout)) if box else own
     return layout.place([b if slot.path in box else a for slot, a, b in zip(layout.slots, own, bounded, strict=True)])
 
@@ -157,7 +154,7 @@ def _given_sigma(sigma: Any, layout: Layout) -> Any:
 
 
 def goals(target: Any, tol: Any, maximize: bool, layout: Layout) -> tuple[Any, Any, Any]:
-    """The target, the tolerance and the precision; see `Goal`."""
+    """The target, the tolerance and the precision; see `Context`."""
     if target is not None:
         _checks.number("target", target, lambda value: ~np.isnan(value), "a number or None")
     eps = np.finfo(layout.dtype).eps

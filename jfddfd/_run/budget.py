@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from jfddfd import _checks
-from jfddfd._methods.status import Status
 from jfddfd._run.program import NEVER, Limit, Program
 from jfddfd._run.request import Request
+from jfddfd._solvers.status import Status
 
 # The default budget of one restart: this many evaluations for each coordinate, within these limits.
 _EVALS_PER_COORDINATE, _LEAST_EVALS, _MOST_EVALS = 20_000, 100_000, 10_000_000
 # The Jacobian of a fit is measured at this many spacings, if that takes no more than this share of the budget.
-_RUNGS, _JACOBIANS_SHARE = 6, 0.1
+_SPACINGS, _JACOBIANS_SHARE = 6, 0.1
 
 
 class Budget(NamedTuple):
@@ -24,7 +24,7 @@ class Budget(NamedTuple):
         first: Whether the start may be evaluated.
         last: Whether the last iterate may be.
         aux: Whether the best point may be, for its aux.
-        rungs: For least squares, the number of spacings at which the answer's Jacobian may be measured.
+        spacings: For least squares, the number of difference steps at which the answer's Jacobian may be measured.
     """
 
     limit: Limit
@@ -32,13 +32,13 @@ class Budget(NamedTuple):
     first: bool
     last: bool
     aux: bool
-    rungs: int
+    spacings: int
 
     @classmethod
     def of(cls, request: Request, program: Program, first: bool) -> "Budget":
         """`first` says whether the start needs evaluating."""
         max_evals = _max_evals(request, program.layout.size)
-        rungs, kept = _for_jacobian(request, program.layout.size, max_evals)
+        spacings, kept = _for_jacobian(request, program.layout.size, max_evals)
         left = max_evals - first - request.has_aux - kept
         # A step that may skip rows costs at least one evaluation, unless it only meets known points.
         step_cost = 1 if program.skips else program.evals_per_step
@@ -57,18 +57,18 @@ class Budget(NamedTuple):
         # Broadcasting takes no memory, and a number of restarts that cannot fit is refused only later.
         limit = Limit(*(xp.broadcast_to(each.astype(np.int32), program.restarts) for each in (last_step, last_eval)))
         aux = request.has_aux and left >= 0
-        return cls(limit, spent, first=max_evals >= first, last=left > 0, aux=aux, rungs=rungs)
+        return cls(limit, spent, first=max_evals >= first, last=left > 0, aux=aux, spacings=spacings)
 
 
 def _for_jacobian(request: Request, dim: int, max_evals: int) -> tuple[int, int]:
-    """The rungs, and the evaluations that are kept back. Residuals on the host were counted by one more."""
+    """The spacings, and the evaluations that are kept back. Residuals on the host were counted by one more."""
     if request.loss is None:
         return 0, 0
-    rungs = _RUNGS if 2 * dim * _RUNGS <= _JACOBIANS_SHARE * max_evals else 1
-    kept = 1 + 2 * dim * rungs + request.is_host
+    spacings = _SPACINGS if 2 * dim * _SPACINGS <= _JACOBIANS_SHARE * max_evals else 1
+    kept = 1 + 2 * dim * spacings + request.is_host
     if max_evals <= kept:
         raise ValueError(f"`max_evals` must be more than the {kept} that the answer's Jacobian takes, got {max_evals}.")
-    return rungs, kept
+    return spacings, kept
 
 
 def _max_evals(request: Request, dim: int) -> int:

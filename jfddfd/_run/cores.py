@@ -9,8 +9,7 @@ import numpy as np
 
 from jfddfd._compile import Compiled, is_concrete
 from jfddfd._objective.host import num_cores
-from jfddfd._run.program import Inputs, Limit, Program
-from jfddfd._run.result import Batch
+from jfddfd._run.program import Batch, Inputs, Limit, Program
 
 
 def shares(restarts: int, tile: int) -> np.ndarray:
@@ -32,9 +31,10 @@ def call(
     until: Any,
 ) -> tuple[Batch, Any]:
     """The compiled `advance`, with a share of the restarts in each thread where that is possible."""
-    alone = program.platform != "cpu" or program.calls_python or not program.is_local or not is_concrete(batch)
+    calls_python = any(each.calls_python for each in inputs.traces)
+    alone = program.platform != "cpu" or calls_python or not program.is_local or not is_concrete(batch)
     if alone or len(rows := shares(program.restarts, program.tile(on_cpu=True))) == 1:
-        return compiled(advance, inputs, batch, limit, until)
+        return compiled.call(advance, inputs, batch, limit, until, often=True)
     count, batch, x64 = program.restarts, jax.device_get(batch), jax.config.read("jax_enable_x64")
 
     def arguments(row: np.ndarray) -> Any:
@@ -51,7 +51,7 @@ def call(
 
     # It is compiled in this thread, which has the user's settings of JAX. XLA lets go of the interpreter's lock.
     each = [arguments(row) for row in rows]
-    executable = compiled.executable(advance, *each[0])
+    executable = compiled.trace(advance, *each[0], often=True).lower().compile()
     with concurrent.futures.ThreadPoolExecutor(len(rows)) as pool:
         parts, clocks = zip(*pool.map(share, each), strict=True)
     return jax.tree.map(interleaved, *parts), min(clocks)

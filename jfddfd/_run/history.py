@@ -9,7 +9,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+# The rows of `history=True`, and the numbers that it may hold in all before it takes fewer.
+_USUAL_ROWS, _MOST_NUMBERS, _LEAST_ROWS = 1025, 2**25, 17
 
 
 class History(NamedTuple):
@@ -40,7 +44,12 @@ def _stride(step: Array, rows: int) -> Array:
 
 
 def start(first: History, rows: int) -> History:
-    return jax.tree.map(lambda field: jnp.repeat(field[:, None], rows, axis=1), first)
+    """With at most so many rows when it is read, or as many as suit their size if that is 0."""
+    if not rows:
+        affordable = _MOST_NUMBERS // sum(field.size for field in jax.tree.leaves(first))
+        rows = int(np.clip(affordable, _LEAST_ROWS, _USUAL_ROWS)) + 1
+    # The buffer's rows are odd in number, and reading it adds one.
+    return jax.tree.map(lambda field: jnp.repeat(field[:, None], rows - 1 - rows % 2, axis=1), first)
 
 
 def write(buffer: History, restarts: Array, steps: Array, taken: Array, entries: History) -> History:
@@ -49,6 +58,13 @@ def write(buffer: History, restarts: Array, steps: Array, taken: Array, entries:
     kept = taken & (steps % _stride(steps, rows) == 0)[:, None]
     row = jnp.where(kept, (steps % rows)[:, None], rows)
     return jax.tree.map(lambda field, new: field.at[restarts[None], row].set(new, mode="drop"), buffer, entries)
+
+
+def places(buffer: History, steps: np.ndarray, taken: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where `write` would store one step of each restart, in NumPy: those that keep it, and their rows."""
+    rows = buffer.step.shape[1]
+    (restarts,) = np.nonzero(taken & (steps % 2 ** np.frexp(steps // rows)[1] == 0))
+    return restarts, steps[restarts] % rows
 
 
 def read(buffer: History, last: History) -> History:

@@ -1,5 +1,7 @@
 """From a request to a program, and all that it takes."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,61 +12,62 @@ from jfddfd import _checks, _meshes
 from jfddfd._compile import is_concrete
 from jfddfd._directions import random
 from jfddfd._directions.chunks import Chunks
-from jfddfd._methods.default.scales import first_sigma
 from jfddfd._objective import constraints
 from jfddfd._objective.equalities import Coordinates
-from jfddfd._objective.host import HostObjective
-from jfddfd._objective.identity import Identity
-from jfddfd._objective.problem import Problem, in_jax, in_session, residuals_in_session
-from jfddfd._objective.session import Session
+from jfddfd._objective.host_rows import HostRows
+from jfddfd._objective.objective import NeedsHost, Objective, in_jax
 from jfddfd._objective.tracing import Traced
-from jfddfd._run import arguments, sizing
+from jfddfd._optax.chain import Chain, with_integers_of
+from jfddfd._run import arguments, sizing, stepwise
 from jfddfd._run.arguments import Family
-from jfddfd._run.batch import Beginning
 from jfddfd._run.budget import Budget
-from jfddfd._run.checkpoint import Checkpoint
 from jfddfd._run.program import Inputs, Program
-from jfddfd._run.request import Group, Request
-from jfddfd._run.stamp import Stamp, proves_same
+from jfddfd._run.request import Request
+from jfddfd._solvers.scales import first_sigma
 from jfddfd._space import resolution
-from jfddfd._space.blocks import Blocks
 from jfddfd._space.bounds import Limits
 from jfddfd._space.layout import Layout
 from jfddfd._space.leaves import as_params, with_moving_integers
 from jfddfd._space.space import Space, leaf_sigmas, read_integrality
-from jfddfd._step.chain import Found, with_integers_of
-from jfddfd._step.upgrade import by_name
-
-# The leaves of a stored run, by name.
-Stored = dict[str, Any]
+from jfddfd._stored import migrations
+from jfddfd._stored.checkpoint import Checkpoint
+from jfddfd._stored.fingerprint import Fingerprint, proves_same
+from jfddfd._stored.leaves import by_name
+from jfddfd._stored.migrations import Leaves
 
 
 class Job(NamedTuple):
-    """One call's. The `stored` run comes from the checkpoint `saved`, or else from `state`.
+    """One call, ready to run.
 
-    `radii` has the first scale of each moving leaf, in a row for each problem or one for all. The search sees no
-    derivatives, so `differentiable` keeps the inputs and the starts as they were given.
+    Attributes:
+        request: Its arguments.
+        objective: The user's side of it.
+        program: What is static.
+        inputs: What is traced, without derivatives, which the search never sees.
+        differentiable: The same as it was given.
+        host: The rows of a host objective, unless a caller's program holds it.
+        has_host_constraints: Whether the constraints are left out of the objective's trace.
+        is_stepwise: Whether the loop runs in Python.
+        budget: Each restart's.
+        fingerprint: That of the problem.
+        stored: The leaves of the run to go on from, by name.
+        saved: The checkpoint that they come from, if it is not `state`.
+        radii: The first scale of each moving leaf, in a row for each problem or one for all.
     """
 
-    problem: Problem
+    request: Request
+    objective: Objective
     program: Program
     inputs: Inputs
-    beginning: Beginning
+    differentiable: Inputs
+    host: HostRows | None
+    has_host_constraints: bool
+    is_stepwise: bool
     budget: Budget
-    stamp: Stamp
-    stored: Stored | None
+    fingerprint: Fingerprint
+    stored: Leaves | None
     saved: Checkpoint | None
-    group: Group | None
     radii: list[Any]
-    differentiable: tuple[Inputs, Blocks]
-
-    @property
-    def data(self) -> tuple[Any, ...]:
-        return self.inputs, self.beginning, self.stored
-
-    def with_data(self, data: tuple[Any, ...]) -> "Job":
-        inputs, beginning, stored = data
-        return self._replace(inputs=inputs, beginning=beginning, stored=stored)
 
 
 class _Start(NamedTuple):
@@ -75,57 +78,48 @@ class _Start(NamedTuple):
     points: list[Any]
 
 
-class _Search(NamedTuple):
-    """The optimizers with their settings, ours among them, what their chain does, and where they move."""
-
-    family: Family
-    found: list[Found]
-    chain: Identity
-    space: Space
-
-
-def prepare(request: Request, session: Session | None, checkpoint: Checkpoint | None) -> Job:
+def prepare(request: Request, checkpoint: Checkpoint | None, users_settings: Callable[[], Any] | None) -> Job:
+    """There are `users_settings` if the objective is called on the host."""
     start = _start(request)
     saved = checkpoint if checkpoint is not None and checkpoint.exists() else None
     stored = _stored(request, saved, start.layout)
-    search = _search(request, start, stored)
-    radii = _first_radii(request, start, search)
+    family, chain, space = _optimizers(request, start, stored)
+    radii = _first_radii(request, start, family, chain, space)
     first_radii = [rows[0] for rows in radii]
     if stored is None:
-        resolution.warn_of_lost_digits(start.layout, start.points, first_radii, search.space.whole_entries)
-    problem = _problem(request, start, search.space, first_radii)
-    inputs = _inputs(request, problem, start, search.space, session)
+        resolution.warn_of_lost_digits(start.layout, start.points, first_radii, space.integer_entries)
 
-    streams = arguments.num_restarts(request.restarts, _num_starts(request, start), request.state, search.family.size)
-    cells = search.family.size if request.group is None else request.group.size
-    concrete = is_concrete(_constant((request.numbers, inputs, search.family.settings)))
-    program = _program(request, search, inputs, restarts=streams * cells, concrete=concrete)
-    stamp = Stamp.of(search.space, request.maximize, inputs.objective, search.chain, request.noisy)
-    budget = Budget.of(request, program, first=not _is_proved(request.state, stamp, program.restarts))
+    objective = _objective(request, start, space, first_radii)
+    host, traced, has_host_constraints = None, None, False
+    if users_settings is not None:
+        host = HostRows(objective, [rows[0] for rows in start.points], request.noisy, users_settings)
+    else:
+        traced, has_host_constraints = _traced(request, objective)
+    streams = arguments.num_restarts(request.restarts, _num_starts(request, start), request.state, family.size)
+    given = _inputs(request, objective, traced, start, family, space, streams)
+    inputs = _constant(given)
 
-    starts = program.layout.blocks(program.layout.place(start.points))
-    axes = problem.axes | inputs.objective.varying_axes
-    beginning = Beginning(
-        starts=_meshes.varying(starts, axes),
-        settings=search.family.settings,
-        key=_meshes.varying(random.key_data(request.key), axes),
-        num_streams=np.uint32(streams),
-        spend=budget.first,
-    )
-    job = Job(
-        problem=problem,
+    program = _program(request, family, chain, inputs, host, streams)
+    proof = None if traced is None or has_host_constraints else traced.proof
+    fingerprint = Fingerprint.of(space, request.maximize, proof, chain.identity, request.noisy)
+    needs_python = host is not None or has_host_constraints
+    return Job(
+        request=request,
+        objective=objective,
         program=program,
         inputs=inputs,
-        beginning=beginning,
-        budget=budget,
-        stamp=stamp,
-        stored=stored,
+        differentiable=given._replace(settings=None, key=None),
+        host=host,
+        has_host_constraints=has_host_constraints,
+        is_stepwise=needs_python or (is_concrete((inputs, stored)) and stepwise.suits(program, inputs)),
+        budget=Budget.of(
+            request, program, first=saved is not None or not _is_proved(stored, fingerprint, program.restarts)
+        ),
+        fingerprint=fingerprint,
+        stored=_constant(stored),
         saved=saved,
-        group=request.group,
         radii=_constant(radii),
-        differentiable=(inputs, starts),
     )
-    return job.with_data(_constant(job.data))
 
 
 def read_x0(request: Request) -> Any:
@@ -151,17 +145,18 @@ def _start(request: Request) -> _Start:
     return _Start(x0, layout, arguments.starting_points(x0, request.starts, layout))
 
 
-def _stored(request: Request, saved: Checkpoint | None, layout: Layout) -> Stored | None:
+def _stored(request: Request, saved: Checkpoint | None, layout: Layout) -> Leaves | None:
     if saved is not None:
-        return saved.load(layout.describe())
-    return None if request.state is None else by_name(request.state)
+        return migrations.run_state(saved.load(layout.describe()))
+    return None if request.state is None else migrations.run_state(by_name(request.state))
 
 
 def _guesses_sigma(request: Request) -> bool:
     return request.optimizer is None and request.sigma is None
 
 
-def _search(request: Request, start: _Start, stored: Stored | None) -> _Search:
+def _optimizers(request: Request, start: _Start, stored: Leaves | None) -> tuple[Family, Chain, Space]:
+    """The optimizers with their settings, what their chain does, and where they move."""
     moving = start.layout.moving()
     bounds = arguments.read_bounds(request.bounds, start.x0, start.layout, start.points)
     family = arguments.family(request.optimizer, request.sigma, start.x0, bounds, start.layout, request.noisy)
@@ -169,10 +164,10 @@ def _search(request: Request, start: _Start, stored: Stored | None) -> _Search:
         family = family._replace(settings=arguments.stored_settings(stored, family.settings, moving))
     if request.group is not None and request.group.has_starts and _guesses_sigma(request):
         family = family._replace(settings=_own_settings(request, start, bounds))
-    found, chain = arguments.survey_of(family, family.settings, moving)
+    chain = arguments.chain_of(family, moving)
     integers = read_integrality(request.integrality, start.layout)
     name = "x0" if request.starts is None else "starts"
-    return _Search(family, found, chain, arguments.search_space(name, start.points, moving, bounds, integers, found))
+    return family, chain, arguments.search_space(name, start.points, moving, bounds, integers, chain)
 
 
 def _own_settings(request: Request, start: _Start, bounds: Limits) -> dict[str, Any]:
@@ -186,86 +181,108 @@ def _own_settings(request: Request, start: _Start, bounds: Limits) -> dict[str, 
     return jax.vmap(guessed)([rows[:: _num_starts(request, start)] for rows in start.points])
 
 
-def _problem(request: Request, start: _Start, space: Space, radii: list[Any]) -> Problem:
+def _objective(request: Request, start: _Start, space: Space, radii: list[Any]) -> Objective:
     limits = None
     if request.constraints:
-        limits = constraints.read(request.constraints, Coordinates.of(start.layout, space, radii)).with_args(
-            request.args
-        )
-    return Problem(
+        limits = constraints.read(request.constraints, Coordinates.of(start.layout, space, radii))
+    return Objective(
         fun=request.fun,
         args=request.args,
         x0=start.x0,
         layout=start.layout,
-        constraints=limits,
+        constraints=limits and limits.with_args(request.args),
         maximize=request.maximize,
         has_aux=request.has_aux,
-        counts_calls=request.skips,
         axes=_meshes.varying_axes(request.numbers),
         loss=request.loss,
-        is_one_of_many=request.group is not None,
     )
 
 
-def _first_radii(request: Request, start: _Start, search: _Search) -> list[Any]:
+def _first_radii(request: Request, start: _Start, family: Family, chain: Chain, space: Space) -> list[Any]:
     """The scale of each moving leaf, in rows: its `sigma` where that is known before the run, and otherwise a guess."""
-    layout, own = search.space.layout, search.found[-1]
+    layout = space.layout
     if request.optimizer is None:
-        rows = jax.tree.leaves(search.family.settings["sigma"])
+        rows = jax.tree.leaves(family.settings["sigma"])
         return rows if len(rows) == len(layout.slots) else rows * len(layout.slots)
-    sigma = own.optimizer.sigma
-    if _checks.is_function(sigma) or _checks.is_traced(sigma) or own.layout.slots != layout.slots:
+    sigma = chain.optimizers[-1].sigma
+    if _checks.is_function(sigma) or _checks.is_traced(sigma) or chain.layouts[-1].slots != layout.slots:
         sigma, layout = first_sigma(start.x0, {}, start.layout), start.layout
     return [_checks.library(each).asarray(each)[None] for each in leaf_sigmas(sigma, layout)]
 
 
-def _objective(problem: Problem, start: _Start, session: Session | None) -> Traced:
-    if session is None or not isinstance(problem.fun, HostObjective):
-        return in_jax(problem, session)
-    if problem.loss is None:
-        return in_session(problem, session)
-    return residuals_in_session(problem, session, [rows[0] for rows in start.points])
+def _traced(request: Request, objective: Objective) -> tuple[Traced, bool]:
+    """The objective's trace, and whether that leaves out constraints which only NumPy can compute."""
+    if request.group is not None:
+        return in_jax(objective, may_call_back=False), False
+    if request.is_concrete and request.mesh is None:
+        try:
+            return in_jax(objective, may_call_back=False), False
+        except NeedsHost:
+            traced = in_jax(dataclasses.replace(objective, constraints=None), may_call_back=False)
+        if not _checks.is_traced(traced):
+            return traced, True
+    return in_jax(objective, may_call_back=True), False
 
 
-def _inputs(request: Request, problem: Problem, start: _Start, space: Space, session: Session | None) -> Inputs:
-    objective = _objective(problem, start, session)
+def _inputs(
+    request: Request,
+    objective: Objective,
+    traced: Traced | None,
+    start: _Start,
+    family: Family,
+    space: Space,
+    streams: int,
+) -> Inputs:
     record = request.record
-    recorder = None if record is None else problem.traced(lambda x, _: jax.tree.map(jnp.asarray, record(x)))
-    goals = arguments.goals(request.target, request.tol, request.maximize, space.layout)
-    budgeted = np.bool_(request.max_evals is not None)
-    rows = None if request.group is None else request.group.rows
-    return Inputs(objective, recorder, space, *goals, budgeted=budgeted, loss=request.loss, rows=rows)
-
-
-def _program(request: Request, search: _Search, inputs: Inputs, restarts: int, concrete: bool) -> Program:
-    traces = [each for each in (inputs.objective, inputs.record) if each is not None]
-    own_chunks = tuple(found.optimizer.chunks for found in search.found)
-    return Program(
-        build=search.family.build,
-        found=search.found,
-        space=search.space,
-        identity=(search.chain.key, own_chunks, *(each.code.key for each in traces)),
-        noisy=request.noisy,
-        guessed=_guesses_sigma(request),
-        skips=request.skips,
-        numbers=max(search.space.layout.size, inputs.objective.numbers_per_sample),
-        has_loop=inputs.objective.has_loop,
-        num_residuals=0 if request.loss is None else inputs.objective.width - 1 - request.skips,
-        problems=0 if request.group is None else request.group.size,
-        restarts=restarts,
-        history=request.history,
-        mesh=request.mesh if request.spread == "restarts" else None,
-        chunks=Chunks(request.batch_size, request.mesh if request.spread == "samples" else None),
-        # A host objective gets the whole batch at once, and skips the finished restarts itself.
-        tile_size=restarts if request.is_host else request.tile_size,
-        calls_python=any(each.calls_python for each in traces),
-        pause=int(request.callback_every or 0),
-        platform="cpu" if request.is_host else sizing.platform(request.mesh, concrete),
+    target, tol, precision = arguments.goals(request.target, request.tol, request.maximize, space.layout)
+    axes = objective.axes if traced is None else objective.axes | traced.varying_axes
+    return Inputs(
+        space=space,
+        target=target,
+        tol=tol,
+        precision=precision,
+        budgeted=np.bool_(request.max_evals is not None),
+        loss=request.loss,
+        objective=traced,
+        record=None if record is None else objective.traced(lambda x, _: jax.tree.map(jnp.asarray, record(x))),
+        rows=None if request.group is None else request.group.rows,
+        starts=_meshes.varying(space.layout.blocks(space.layout.place(start.points)), axes),
+        settings=family.settings,
+        key=_meshes.varying(random.key_data(request.key), axes),
+        num_streams=np.uint32(streams),
     )
 
 
-def _is_proved(state: Any, stamp: Stamp, restarts: int) -> bool:
-    """Whether `state` is one of this very problem, so that its best values still hold."""
-    if state is None or _checks.is_traced(state.stamp):
+def _program(
+    request: Request, family: Family, chain: Chain, inputs: Inputs, host: HostRows | None, streams: int
+) -> Program:
+    restarts = streams * (family.size if request.group is None else request.group.size)
+    concrete = is_concrete((_constant(request.numbers), inputs))
+    platform = "cpu" if request.is_host else sizing.platform(request.mesh, concrete)
+    width = inputs.objective.row.size if host is None else host.width
+    return Program(
+        build=family.build,
+        chain=chain,
+        space=inputs.space,
+        noisy=request.noisy,
+        guessed=_guesses_sigma(request),
+        skips=request.skips,
+        num_residuals=0 if request.loss is None else width - 1,
+        problems=0 if request.group is None else request.group.size,
+        restarts=restarts,
+        mesh=request.mesh if request.spread == "restarts" else None,
+        chunks=Chunks(request.batch_size, request.mesh if request.spread == "samples" else None),
+        platform=platform,
+        numbers=inputs.objective.numbers_per_sample if host is None else 1,
+        # A host objective gets the whole batch at once, and skips the finished restarts itself.
+        tile_size=restarts if request.is_host else request.tile_size,
+        pause=0 if platform == "cpu" else int(request.callback_every or 0),
+    )
+
+
+def _is_proved(stored: Leaves | None, fingerprint: Fingerprint, restarts: int) -> bool:
+    """Whether the stored run is one of this very problem, so that its best values still hold."""
+    rows = None if stored is None else stored.get("fingerprint")
+    if rows is None or _checks.is_traced(rows):
         return False
-    return bool(np.all(proves_same(Stamp.stored(state.stamp, restarts), stamp)))
+    return bool(np.all(proves_same(Fingerprint.stored(rows, restarts), fingerprint)))

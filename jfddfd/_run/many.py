@@ -20,15 +20,15 @@ from jfddfd import _checks
 from jfddfd._compile import is_concrete
 from jfddfd._objective import narrowing
 from jfddfd._objective.host import num_cores
-from jfddfd._objective.problem import NeedsHost
-from jfddfd._run import call, report, sizing
+from jfddfd._objective.objective import NeedsHost
+from jfddfd._run import answer, driver, sizing
 from jfddfd._run.arguments import Family
 from jfddfd._run.axes import Problems
 from jfddfd._run.request import Request
 from jfddfd._run.result import Progress, Result
 from jfddfd._space.leaves import is_array, split
 
-# A group has at most this many problems for each core of a CPU, or the second number on an accelerator,
+# A group has at most this many problems for each core of a CPU, or on an accelerator,
 _PROBLEMS_PER_CORE, _ACCELERATOR_PROBLEMS = 512, 2**16
 # and about this many numbers in all.
 _GROUP_NUMBERS = 2**26
@@ -41,14 +41,14 @@ Keep = Callable[[Result], Result]
 def solve(request: Request, keep: Keep = lambda result: result) -> Result:
     """Of one problem or of many. `keep` may drop what the caller does not need from each group's result."""
     if request.in_axes is None:
-        return report.trimmed(keep(call.run(request)))
+        return answer.trimmed(keep(driver.run(request)))
     _check(request)
     problems = Problems.of(request)
     if not request.is_host:
         narrowing.check("args", problems.args)
         with contextlib.suppress(NeedsHost):
-            return report.trimmed(_in_groups(request, problems, keep))
-    return report.trimmed(_one_by_one(request, problems, keep))
+            return answer.trimmed(_in_groups(request, problems, keep))
+    return answer.trimmed(_one_by_one(request, problems, keep))
 
 
 def _check(request: Request) -> None:
@@ -61,7 +61,7 @@ def _check(request: Request) -> None:
 
 def _in_groups(request: Request, problems: Problems, keep: Keep) -> Result:
     if not is_concrete((problems.args, request.numbers)):
-        return keep(call.run(problems.group(request, 0, problems.count)))
+        return keep(driver.run(problems.group(request, 0, problems.count)))
     size = _group_size(problems, request.restarts)
     whole = None
     with _Pace(request, problems.count) as pace:
@@ -69,7 +69,7 @@ def _in_groups(request: Request, problems: Problems, keep: Keep) -> Result:
             group = pace.limited(problems.group(request, first, size))
             if request.progress:
                 group = dataclasses.replace(group, callback=functools.partial(pace.show_group, group, first))
-            whole = _written(whole, keep(call.run(group)), first, problems.count)
+            whole = _written(whole, keep(driver.run(group)), first, problems.count)
             pace.show(min(first + size, problems.count))
     assert whole is not None
     return whole
@@ -109,8 +109,8 @@ def _one_by_one(request: Request, problems: Problems, keep: Keep) -> Result:
     """Where Python evaluates the objective or the constraints, a group would gain little."""
 
     def one(index: Any, pace: _Pace) -> Result:
-        result = keep(call.run(pace.limited(problems.single(request, index))))
-        return dataclasses.replace(result, _batch=None, _stamp=None)
+        result = keep(driver.run(pace.limited(problems.single(request, index))))
+        return dataclasses.replace(result, _state=None)
 
     results = []
     with _Pace(request, problems.count) as pace:

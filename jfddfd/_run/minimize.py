@@ -9,7 +9,8 @@ from jax.typing import ArrayLike
 
 from jfddfd._run import many
 from jfddfd._run.request import Request, checked
-from jfddfd._run.result import Progress, Result, RunState
+from jfddfd._run.result import Progress, Result
+from jfddfd.states import RunState
 
 
 def minimize(

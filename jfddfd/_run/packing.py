@@ -1,10 +1,11 @@
 """Many small arrays as a few wide ones.
 
-XLA compiles a kernel for every array that a loop carries, gathers or scatters, and compile time
-goes by the kernel. A run's state has dozens of scalars; packed, they take two arrays.
+XLA compiles a kernel for every array that a loop carries, and a call from Python pays for every array that it passes.
+A run's state has dozens of scalars; packed, they take two arrays.
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +19,7 @@ from jfddfd._checks import is_typed_key, library
 _MOST_PACKED = 3
 
 
-class _Place(NamedTuple):
+class _Slot(NamedTuple):
     """The array that holds a leaf, and its first column there, or None if it is the whole array.
 
     A typed key is held as its data, and `key_impl` names its generator.
@@ -33,12 +34,17 @@ class _Place(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Packed:
-    """A packed pytree. Its arrays may gain leading axes, which the leaves then have too."""
+class PackedTree:
+    """Its arrays may gain leading axes, which the leaves then have too."""
 
     arrays: tuple[Any, ...]
     treedef: Any = dataclasses.field(metadata={"static": True})
-    places: tuple[_Place, ...] = dataclasses.field(metadata={"static": True})
+    places: tuple[_Slot, ...] = dataclasses.field(metadata={"static": True})
+
+    def with_arrays(self, changed: list[Any]) -> "PackedTree":
+        """None stands for an array that stays."""
+        arrays = [old if new is None else new for old, new in zip(self.arrays, changed, strict=True)]
+        return PackedTree(tuple(arrays), self.treedef, self.places)
 
     def unpack(self) -> Any:
         shared = {place.array for place in self.places if place.column is not None}
@@ -51,7 +57,7 @@ class Packed:
         ]
         return self.treedef.unflatten(leaves)
 
-    def updated(self, old: Any, new: Any) -> "Packed":
+    def updated(self, old: Any, new: Any) -> "PackedTree":
         """With the tree `new`, which came from `old = self.unpack()`. A leaf that is the same in both costs nothing."""
         arrays = list(self.arrays)
         for place, before, leaf in zip(self.places, jax.tree.leaves(old), self.treedef.flatten_up_to(new), strict=True):
@@ -71,11 +77,11 @@ class Packed:
         return dict(zip(columns, xp.split(xp.asarray(array), columns[1:], axis=-1), strict=True))
 
 
-def _whole_leaf(array: Any, place: _Place) -> Any:
+def _whole_leaf(array: Any, place: _Slot) -> Any:
     return array if place.key_impl is None else jax.random.wrap_key_data(array, impl=place.key_impl)
 
 
-def _small_leaf(columns: Any, place: _Place) -> Any:
+def _small_leaf(columns: Any, place: _Slot) -> Any:
     return columns.reshape(columns.shape[:-1] + place.shape).astype(place.dtype)
 
 
@@ -101,9 +107,9 @@ def _storage(leaf: Array) -> Any:
     return leaf.dtype if leaf.dtype in (np.float32, np.float64) else None
 
 
-def pack(tree: Any) -> Packed:
+def pack(tree: Any, xp: Any = jnp) -> PackedTree:
     leaves, treedef = jax.tree.flatten(tree)
-    leaves = [jnp.asarray(leaf) for leaf in leaves]
+    leaves = [leaf if is_typed_key(leaf) else xp.asarray(leaf, jnp.result_type(leaf)) for leaf in leaves]
     groups: dict[Any, list[Array]] = {dtype: [] for dtype in map(_storage, leaves) if dtype is not None}
     whole: list[Array] = []
     places = []
@@ -112,10 +118,16 @@ def pack(tree: Any) -> Packed:
         if dtype is None:
             key_impl = jax.random.key_impl(leaf) if is_typed_key(leaf) else None
             own_dtype = leaf.dtype if key_impl is None else None
-            places.append(_Place(len(groups) + len(whole), None, leaf.shape, own_dtype, key_impl))
+            places.append(_Slot(len(groups) + len(whole), None, leaf.shape, own_dtype, key_impl))
             whole.append(_whole_array(leaf))
         else:
             column = sum(map(len, groups[dtype]))
-            places.append(_Place(list(groups).index(dtype), column, leaf.shape, leaf.dtype))
+            places.append(_Slot(list(groups).index(dtype), column, leaf.shape, leaf.dtype))
             groups[dtype].append(leaf.astype(dtype).ravel())
-    return Packed((*map(jnp.concatenate, groups.values()), *whole), treedef, tuple(places))
+    return PackedTree((*map(xp.concatenate, groups.values()), *whole), *_shared((treedef, tuple(places))))
+
+
+@functools.lru_cache(maxsize=256)
+def _shared(structure: Any) -> Any:
+    """One object for equal structures, which `jax.jit` then need not compare part by part at every call."""
+    return structure

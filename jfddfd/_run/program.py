@@ -1,4 +1,4 @@
-"""What a compiled run depends on, and what it merely takes as arguments."""
+"""What a run's compiled code depends on, and what it merely takes as arguments."""
 
 import dataclasses
 import functools
@@ -13,41 +13,59 @@ import optax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jfddfd import _meshes
+from jfddfd._compile import Compiled
 from jfddfd._directions.chunks import Chunks
-from jfddfd._methods.default.plan import Plan
 from jfddfd._objective.loss import Loss
 from jfddfd._objective.tracing import Traced
+from jfddfd._optax.chain import Chain
+from jfddfd._optax.optimizer import Optimizer, Setup
 from jfddfd._run import sizing
+from jfddfd._run.history import History
+from jfddfd._run.packing import PackedTree
+from jfddfd._space.blocks import Blocks
 from jfddfd._space.layout import Layout
 from jfddfd._space.space import Space
-from jfddfd._step.chain import Found
-from jfddfd._step.optimizer import Optimizer, Setup
+from jfddfd.states import RunState
 
 NEVER = int(np.iinfo(np.int32).max)
 # An accelerator waits for the host at every test of a loop's condition, so it takes this many steps between two.
 _BLOCK = 16
 # With at most this many numbers in a step, a run on a CPU usually takes longer to compile than to finish.
 _MOST_SMALL_NUMBERS = 2**16
-# With at most this many in the objective too, a few hundred steps do not even repay any optimization.
-_MOST_LIGHT_NUMBERS = 2**12
 
 
 class Inputs(NamedTuple):
-    """What may change between calls without another compilation. `target` is NaN if there is none.
+    """What may change between calls without another compilation.
 
-    A run is `budgeted` if the user gave `max_evals`, so that the plan may spread its work over that.
-    `rows` are those of a `Group`.
+    Attributes:
+        space: Its limits.
+        target: Signed so that less is better, or NaN if there is none.
+        tol: See `Context`.
+        precision: See `Context`.
+        budgeted: Whether the user gave `max_evals`, so that a solver may spread its work over that.
+        loss: For least squares.
+        objective: Its trace, or None if it runs on the host.
+        record: The user's, likewise.
+        rows: Those of a `Group`.
+        starts: Blocks with a leading axis that repeats to fill the restarts.
+        settings: The optimizer's, with a leading axis whose rows each cover a run of restarts.
+        key: The key's data.
+        num_streams: The restarts of one row of the settings. Each has a random stream of its own.
     """
 
-    objective: Traced
-    record: Traced | None
     space: Space
     target: Any
     tol: Any
     precision: Any
     budgeted: Any
-    loss: Loss | None = None
+    loss: Loss | None
+    objective: Any = None
+    record: Traced | None = None
     rows: list[Any] | None = None
+    starts: Blocks = None
+    settings: Any = None
+    key: Any = None
+    num_streams: Any = None
 
     def of(self, problem: Any) -> "Inputs":
         """Those of one problem of a group. The data of `args` is the last that the objective was given."""
@@ -59,12 +77,40 @@ class Inputs(NamedTuple):
                 given[index] = jax.lax.dynamic_index_in_dim(rows, problem, keepdims=False, allow_negative_indices=False)
         return self._replace(objective=dataclasses.replace(self.objective, given=given), rows=None)
 
+    @property
+    def blind(self) -> "Inputs":
+        """Without the user's functions, for code that is to serve any."""
+        return self._replace(objective=None, record=None, rows=None)
+
+    @property
+    def for_steps(self) -> "Inputs":
+        return self._replace(starts=None, settings=None, key=None, num_streams=None)
+
+    @property
+    def for_history(self) -> "Inputs":
+        return self.blind.for_steps._replace(record=self.record)
+
+    @property
+    def traces(self) -> list[Traced]:
+        return [each for each in (self.objective, self.record) if each is not None]
+
 
 class Limit(NamedTuple):
     """For each restart, the `nit` and the `nfev` at which its steps end."""
 
     step: Any
     evals: Any
+
+
+class Batch(NamedTuple):
+    """A `RunState` as compiled code holds it: packed, and with the history apart."""
+
+    packed: PackedTree
+    history: History | None
+
+    @property
+    def run(self) -> RunState:
+        return self.packed.unpack()._replace(history=self.history)
 
 
 def over_rows(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -81,56 +127,55 @@ def over_rows(function: Callable[..., Any]) -> Callable[..., Any]:
 
 @dataclasses.dataclass(frozen=True)
 class Program:
-    """Equal programs compile to the same code.
+    """Equal programs compile to the same code. None holds the objective.
 
     Attributes:
         build: From one restart's settings, its optimizer.
-        found: Our optimizers in that chain.
+        chain: What is known of that.
         space: Its layout and integers count; its limits are inputs.
-        identity: Of the chain, the objective and `record`.
         noisy: Whether the objective is.
         guessed: Whether `sigma` was guessed from the start.
-        skips: Whether the objective is called only for the rows that a step uses, and its calls are counted.
-        numbers: The size of the largest array that one sample needs.
-        has_loop: Whether the objective has one, so that its size says little about its cost.
+        skips: Whether the objective is called only for the rows that a step uses.
         num_residuals: For least squares.
         problems: The size of a `Group`, or 0.
         restarts: Their number, for all problems together.
-        history: False, True or the most rows.
         mesh: The devices over which the restarts are spread.
         chunks: The user's `batch_size`, and the devices over which each step's samples are spread.
-        tile_size: The user's.
-        calls_python: Whether the objective or `record` does, and so must not run in several threads.
-        pause: The steps of which every pause is a multiple, or 0.
         platform: That of the devices, or None inside a caller's program, which may be compiled for any.
-        opening: Whether the step leaves out the searches that many runs never reach.
+        numbers: The size of the largest array that the objective needs for one point, where that matters.
+        tile_size: The user's, likewise.
+        pause: The steps of which every pause is a multiple, likewise.
     """
 
     build: Callable[[dict[str, Any]], optax.GradientTransformation] = dataclasses.field(compare=False)
-    found: list[Found] = dataclasses.field(compare=False)
+    chain: Chain = dataclasses.field(compare=False)
     space: Space = dataclasses.field(compare=False)
-    identity: Hashable
     noisy: bool
     guessed: bool
     skips: bool
-    numbers: int
-    has_loop: bool
     num_residuals: int
     problems: int
     restarts: int
-    history: bool | int
     mesh: Mesh | None
     chunks: Chunks
-    tile_size: int | None
-    calls_python: bool
-    pause: int
     platform: str | None
-    opening: bool = False
+    numbers: int = 1
+    tile_size: int | None = None
+    pause: int = 0
 
     @property
-    def key(self) -> Hashable:
-        compared = [getattr(self, field.name) for field in dataclasses.fields(self) if field.compare]
-        return *compared, self.history is True, self.layout, self.space.integers
+    def blind(self) -> "Program":
+        """Without what it knows of the objective's size, for code that is to serve any."""
+        return dataclasses.replace(self, numbers=1, tile_size=None, pause=0)
+
+    def compiled(self, *traces: Traced) -> Compiled:
+        """The functions of this program that call these traces, and no others."""
+        fields = [getattr(self, field.name) for field in dataclasses.fields(self) if field.compare]
+        key: Hashable = (*fields, self.chain.key, self.layout, self.space.integers, *(each.code for each in traces))
+        mesh = self.distributed_mesh
+        # In a distributed run, each process must be able to read every restart.
+        options = {} if mesh is None else {"out_shardings": NamedSharding(mesh, PartitionSpec())}
+        return Compiled(key, self, self._optimization_levels, **options)
 
     @property
     def layout(self) -> Layout:
@@ -139,30 +184,38 @@ class Program:
     def setup(self, index: int, optimizer: Optimizer, space: Space) -> Setup:
         """That of one of our optimizers, with this call's arguments in place of its own."""
         setup = optimizer.setup(
-            space.within(self.found[index].layout),
+            space.within(self.chain.layouts[index]),
             noisy=self.noisy,
             attempts=not self.noisy,
             guessed=self.guessed,
             skips=self.skips,
-            opening=self.opening,
             num_residuals=self.num_residuals,
         )
         chunks = Chunks(self.chunks.batch_size or setup.chunks.batch_size, self.chunks.mesh or setup.chunks.mesh)
-        return setup._replace(chunks=chunks).fitting(self.numbers)
+        return setup._replace(chunks=chunks).fitting(max(self.numbers, self.layout.size))
 
     @functools.cached_property
     def setups(self) -> list[Setup]:
         """For their shapes and sizes only: they have no bounds, and their settings are another trace's."""
         space = Space(self.layout, integers=self.space.integers)
-        return [self.setup(index, found.optimizer, space) for index, found in enumerate(self.found)]
+        return [self.setup(index, optimizer, space) for index, optimizer in enumerate(self.chain.optimizers)]
 
     @property
     def evals_per_step(self) -> int:
-        return sum(setup.chunks.padded(setup.num_evals) for setup in self.setups)
+        return sum(setup.chunks.padded(setup.num_rows) for setup in self.setups)
 
     @property
     def evals_at_once(self) -> int:
-        return max(min(setup.num_evals, setup.chunks.batch_size or NEVER) for setup in self.setups)
+        return max(min(setup.num_rows, setup.chunks.batch_size or NEVER) for setup in self.setups)
+
+    @property
+    def is_chunked(self) -> bool:
+        return any(not setup.chunks.is_whole(setup.num_rows) for setup in self.setups)
+
+    @property
+    def problem_of_each(self) -> Any:
+        """For each restart of a `Group`, the index of its problem."""
+        return np.arange(self.restarts, dtype=np.int32) // (self.restarts // self.problems) if self.problems else None
 
     @property
     def num_devices(self) -> int:
@@ -182,34 +235,22 @@ class Program:
         return next((mesh for mesh in meshes if len(mesh.local_devices) < mesh.size), None)
 
     @property
-    def jit_options(self) -> dict[str, Any]:
-        """In a distributed run, each process must be able to read every restart."""
-        mesh = self.distributed_mesh
-        return {} if mesh is None else {"out_shardings": NamedSharding(mesh, PartitionSpec())}
-
-    def optimization_level(self, is_brief: bool) -> int | None:
-        """LLVM's, for a function that takes few steps or for any other. Level 0 compiles in two thirds of the time."""
+    def _optimization_levels(self) -> tuple[int | None, int | None]:
+        """LLVM's, for a function that is called a few times and for any other. 0 compiles in two thirds of the time."""
+        if self.platform != "cpu":
+            return None, None
         if self.problems:  # One level for any number of them, since each rounds in its own way.
-            return 1 if is_brief and self.platform == "cpu" else None
-        evals = self.restarts_here * self.evals_per_step
-        if self.platform != "cpu" or evals * self.layout.size > _MOST_SMALL_NUMBERS:
-            return None
-        is_light = evals * self.numbers <= _MOST_LIGHT_NUMBERS and not self.has_loop
-        return 0 if is_brief and is_light else 1
-
-    @property
-    def has_opening(self) -> bool:
-        """Whether a run begins with the shorter program. Restarts of one problem keep in step, so they do not."""
-        has_choice = any(isinstance(setup.method, Plan) and setup.method.has_region for setup in self.setups)
-        return has_choice and (self.restarts == 1 or self.problems > 0)
+            return 1, None
+        is_small = self.restarts_here * self.evals_per_step * self.layout.size <= _MOST_SMALL_NUMBERS
+        return (0, 1) if is_small else (None, None)
 
     def check_memory(self) -> None:
-        memories = [jax.eval_shape(functools.partial(setup.method.init, setup.space.layout)) for setup in self.setups]
+        states = [jax.eval_shape(functools.partial(setup.solver.init, setup.space.layout)) for setup in self.setups]
         device = jax.local_devices()[0] if self.mesh is None else self.mesh.local_devices[0]
-        sizing.check_memory((memories, [self.layout.shapes()] * 2), self.restarts, device, self.num_devices)
+        sizing.check_memory((states, [self.layout.shapes()] * 2), self.restarts, device, self.num_devices)
 
     def tile(self, on_cpu: bool) -> int:
-        numbers = self.evals_at_once * self.numbers
+        numbers = self.evals_at_once * max(self.numbers, self.layout.size)
         if self.problems and on_cpu:
             return self.tile_size or min(sizing.problems_in_tile(numbers), self.restarts_here)
         return self.tile_size or sizing.tile_size(self.restarts, self.restarts_here, numbers, on_cpu)
@@ -218,12 +259,17 @@ class Program:
         """A block's steps beyond the end are computed and dropped, so no block straddles a pause that the user sets."""
         return 1 if on_cpu else math.gcd(_BLOCK, self.pause)
 
-    def each(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """Map over restarts, with no more evaluations at once than a tile makes."""
-        at_once = self.tile(self.platform in ("cpu", None)) * self.evals_at_once * self.num_devices
-        if self.restarts <= at_once:
+    def each(self, function: Callable[..., Any], *arguments: Any, evals: int = 1) -> Any:
+        """Map over restarts that make `evals` evaluations each, with no more at once than a tile makes."""
+        in_tile = self.tile(self.platform in ("cpu", None)) * self.evals_at_once * self.num_devices
+        at_once = max(in_tile // evals, 1)
+        if len(jax.tree.leaves(arguments)[0]) <= at_once:
             return over_rows(function)(*arguments)
         return jax.lax.map(lambda each: function(*each), arguments, batch_size=at_once)
+
+    def for_each(self, rows: Any) -> Any:
+        """Rows that repeat to fill the restarts."""
+        return jax.tree.map(lambda own: jnp.tile(own, (self.restarts // len(own),) + (1,) * (own.ndim - 1)), rows)
 
     def placed(self, batch: Any) -> Any:
         """The same placement after every call, so that the next one does not compile again."""

@@ -10,8 +10,8 @@ from jfddfd._directions import random
 from jfddfd._objective import calling, constraints
 from jfddfd._objective.host import HostObjective
 from jfddfd._objective.loss import Loss
-from jfddfd._run.result import RunState
 from jfddfd._space.leaves import with_arrays
+from jfddfd.states import RunState
 
 
 class Group(NamedTuple):

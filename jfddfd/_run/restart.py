@@ -1,4 +1,7 @@
-"""One restart of `minimize`: its start and its outcome. The loop maps these over restarts."""
+"""The restarts before and after their steps, and a glance at them in between. These functions are compiled.
+
+Where one needs the objective, it comes as a pair: the query, and what is made of the reply.
+"""
 
 from typing import Any
 
@@ -6,119 +9,138 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jfddfd import _checks
+from jfddfd import _checks, _meshes
 from jfddfd._directions import random
-from jfddfd._methods.default.plan import Plan, Race
-from jfddfd._methods.status import Status, first_true, has_converged, is_out_of_budget
-from jfddfd._methods.values import Sighting, better, sighted
-from jfddfd._run import evidence
+from jfddfd._optax.chain import find_ours, replace_ours
+from jfddfd._run import history as histories
+from jfddfd._run import stopping
+from jfddfd._run.evaluation import Query, Reply
 from jfddfd._run.history import History
-from jfddfd._run.program import Inputs, Limit, Program
-from jfddfd._run.result import Restarts, RunState
+from jfddfd._run.packing import PackedTree, pack
+from jfddfd._run.program import Batch, Inputs, Limit, Program, over_rows
+from jfddfd._run.result import Progress, Restarts
+from jfddfd._solvers.status import Status, first_true, has_converged, is_out_of_budget
+from jfddfd._solvers.values import Evaluated, better, evaluated, index_of_best
 from jfddfd._space import blocks
 from jfddfd._space.blocks import Blocks
 from jfddfd._space.space import radii
-from jfddfd._step.chain import find_ours, replace_ours
-from jfddfd._step.optimizer import Setup
-from jfddfd._step.state import FDDFDState
+from jfddfd.states import FDDFDState, RunState
 
 # A path of this many coordinates can be drawn, so the history keeps it.
 _MOST_DRAWN_COORDINATES = 3
 
 
-def start(
-    program: Program, inputs: Inputs, x: Blocks, settings: Any, key: Array, stream: Array, spend: Any
-) -> RunState:
-    """A restart before its first step. It evaluates the start, if there is an evaluation to `spend`."""
+def first_query(program: Program, inputs: Inputs, spend: Array) -> Query:
+    """At the starts, if there is an evaluation to `spend`."""
+
+    def one(x: Blocks, settings: Any, stream: Array) -> Query:
+        return query_at(inputs, inputs.space.clip(x), _first_state(program, inputs, x, settings, stream), spend)
+
+    return over_rows(one)(*_beginnings(program, inputs))
+
+
+def start(program: Program, inputs: Inputs, reply: Reply, spend: Array) -> Batch:
+    """The restarts before their first step, without a history."""
     space = inputs.space
-    x = space.clip(x)
-    with _checks.silent():
-        opt_state = program.build(settings).init(program.layout.tree(x))
 
-    def own(index: int, ours: FDDFDState) -> FDDFDState:
-        # The memory is made again, because this call's arguments may choose another method.
-        setup = program.setups[index]
-        seed = random.fold(random.Seed(*ours.key), key[0], key[1], index)
-        return FDDFDState(*ours)._replace(
-            key=jnp.stack(seed), stream=stream, memory=setup.method.init(setup.space.layout)
+    def one(x: Blocks, settings: Any, stream: Array, problem: Any, reply: Reply) -> PackedTree:
+        x = space.clip(x)
+        first, calls = replied(inputs, x, reply, spend)
+        is_pinned = space.is_bounded and ~blocks.maxima(jax.tree.map(jnp.less, space.lower, space.upper))[0]
+        run = RunState(
+            x=x,
+            best_x=first.x,
+            best_value=first.value,
+            nit=jnp.zeros((), jnp.int32),
+            nfev=calls,
+            status=first_true((is_pinned, Status.CONVERGED), otherwise=Status.RUNNING),
+            settings=settings,
+            opt_state=_first_state(program, inputs, x, settings, stream),
+            history=None,
+            violation=first.violation,
+            statistics=stopping.begin(x, first.value, jnp.logical_not(is_pinned), program.noisy),
+            problem=problem,
         )
+        return pack(run)
 
-    opt_state = replace_ours(opt_state, [own(*each) for each in enumerate(find_ours(opt_state))])
-    first, calls = evaluate(program, inputs, x, opt_state, spend)
-    is_pinned = space.is_bounded and ~blocks.maxima(jax.tree.map(jnp.less, space.lower, space.upper))[0]
-    status = first_true((is_pinned, Status.CONVERGED), otherwise=Status.RUNNING)
-    is_doubtful = may_stall(program.setups[-1]) & (status == int(Status.RUNNING))
-    return RunState(
-        x=x,
-        best_x=first.x,
-        best_value=first.value,
-        nit=jnp.zeros((), jnp.int32),
-        nfev=calls,
-        status=status,
-        settings=settings,
-        opt_state=opt_state,
-        history=None,
-        violation=first.violation,
-        evidence=evidence.begin(x, first.value, is_doubtful, program.noisy),
-    )
+    return _placed(program, over_rows(one)(*_beginnings(program, inputs), program.problem_of_each, reply), None)
+
+
+def packed(program: Program, run: RunState) -> Batch:
+    return _placed(program, jax.vmap(pack)(run._replace(history=None)), run.history)
+
+
+def with_history(rows: int, program: Program, inputs: Inputs, restarts: PackedTree) -> Batch:
+    """With a new history of at most so many rows, or as many as suit it if that is 0."""
+    return _placed(program, restarts, histories.start(history_rows(program, inputs, restarts), rows))
+
+
+def history_rows(program: Program, inputs: Inputs, restarts: PackedTree) -> History:
+    def one(each: PackedTree) -> History:
+        run = each.unpack()
+        params = program.layout.tree(inputs.space.snap(run.x))
+        drawn = params if program.layout.size <= _MOST_DRAWN_COORDINATES else None
+        record = None if inputs.record is None else inputs.record(program.layout.select(params))
+        return History(run.nit, run.nfev, run.best_value, _radius(run.opt_state), drawn, record)
+
+    return jax.vmap(one)(restarts)
+
+
+def whole_history(program: Program, inputs: Inputs, batch: Batch) -> History:
+    assert batch.history is not None
+    return histories.read(batch.history, history_rows(program, inputs, batch.packed))
+
+
+def glance(program: Program, inputs: Inputs, restarts: PackedTree, limit: Limit) -> Progress:
+    """`x` is still blocks, and `nit` and `nfev` are for each restart."""
+    run = restarts.unpack()
+    best = index_of_best(stopping.best_of(run))
+    x = inputs.space.snap(jax.tree.map(lambda block: block[best], run.x if program.noisy else run.best_x))
+    sigma = jax.vmap(_radius)(run.opt_state)
+    running = jnp.sum(stopping.is_running(inputs, run, limit))
+    return Progress._make((x, run.best_value[best], sigma[best], run.nit, run.nfev, running, 0.0))
+
+
+def last_query(program: Program, inputs: Inputs, restarts: PackedTree, spend: Array) -> Query:
+    """At the last iterates, which are often better than every sample."""
+
+    def one(each: PackedTree) -> Query:
+        run = each.unpack()
+        return query_at(inputs, run.x, run.opt_state, _is_last_wanted(program, inputs, run, spend))
+
+    return over_rows(one)(restarts)
 
 
 def finish(
-    program: Program, inputs: Inputs, run: RunState, x0: Blocks, spend: Array, spent: Array
+    program: Program, inputs: Inputs, restarts: PackedTree, reply: Reply, limit: Limit, spend: Array, statuses: Array
 ) -> tuple[Restarts, Any]:
-    """Evaluate the last iterate, which is often better than every sample, and say why the restart stopped.
+    """Each restart's outcome with its point as blocks, and its violation if there are constraints.
 
-    Also returns the violation. `spent` is the status of a restart that is still running.
+    Of `statuses`, one that is still running gets the first at its last step, and otherwise the second.
     """
-    spend = spend & (program.noisy | ~reached_target(inputs, run))
-    last, calls = evaluate(program, inputs, run.x, run.opt_state, spend)
-    if program.noisy:
-        reached = reached_target(inputs, run)
-        best = blocks.where(spend | (run.nit > 0), last, best_of(run))
-        best = best._replace(value=jnp.where(reached, evidence.average(run.evidence.excess), best.value))
-    else:
-        best = better(last, best_of(run))
-        reached = _meets_target(inputs, best)
-    failed = jnp.minimum(best.value, run.best_value) == jnp.inf
-    stalled = evidence.has_stalled(run.evidence) | _is_frozen(program, inputs, run, x0, best.x)
-    status = first_true(
-        (failed & (run.nit == 0), spent),
-        (failed & is_feasible(best.violation), Status.NOT_FINITE),
-        (~is_feasible(best.violation), Status.INFEASIBLE),
-        (reached, Status.TARGET),
-        (run.status == int(Status.RUNNING), spent),
-        (has_converged(run.status) & stalled, Status.STALLED),
-        otherwise=run.status,
-    )
-    converged = has_converged(status) | (is_out_of_budget(status) & _holds_a_minimum(run) & ~stalled)
-    outcome = Restarts(
-        x=best.x,
-        fun=best.value,
-        nfev=run.nfev + calls,
-        nit=run.nit,
-        status=status,
-        success=jnp.where(jnp.isnan(inputs.target), converged, status == int(Status.TARGET)),
-    )
-    return outcome, best.violation
+
+    def one(each: PackedTree, x0: Blocks, reply: Reply, limit: Limit) -> tuple[Restarts, Any]:
+        run = each.unpack()
+        spent = first_true(
+            (run.nit >= limit.step, statuses[0]),
+            (run.nfev >= limit.evals, Status.MAX_EVALS),
+            otherwise=statuses[1],
+        )
+        last, calls = replied(inputs, run.x, reply, _is_last_wanted(program, inputs, run, spend))
+        return _outcome(program, inputs, run._replace(nfev=run.nfev + calls), x0, last, spent)
+
+    return over_rows(one)(restarts, program.for_each(inputs.starts), reply, limit)
 
 
-def evaluate(program: Program, inputs: Inputs, x: Blocks, opt_state: Any, spend: Any) -> tuple[Sighting, Array]:
-    """At the iterate `x`, or as a failure if there is no evaluation to `spend`. Also returns the calls made."""
-    x, layout = inputs.space.snap(x), program.layout
-    row = inputs.objective(layout.select(layout.tree(x)), iterate_key(opt_state), spend)
-    row, calls = (row[:-1], row[-1]) if program.skips else (row, spend)
-    row = row if inputs.loss is None else row[:1]
-    return sighted(jnp.where(spend, row, jnp.inf), x), jnp.asarray(calls).astype(jnp.int32)
+def query_at(inputs: Inputs, x: Blocks, opt_state: Any, is_wanted: Any) -> Query:
+    return Query.at(inputs.space.snap(x), is_wanted, iterate_key(opt_state))
 
 
-def races(run: RunState) -> list[Race]:
-    """The state of each plan in the chain."""
-    return [ours.memory for ours in find_ours(run.opt_state) if isinstance(ours.memory, Race)]
-
-
-def _holds_a_minimum(run: RunState) -> Any:
-    """Whether a search has converged at the best point, although the plan would look further."""
-    return jnp.any(jnp.array([race.findings.converged for race in races(run)], bool))
+def replied(inputs: Inputs, x: Blocks, reply: Reply, was_wanted: Any) -> tuple[Evaluated, Array]:
+    """The point of `query_at`, as a failure if it was not wanted, and the calls that it took."""
+    row = reply.rows[0] if inputs.loss is None else reply.rows[0, :1]
+    calls = jnp.asarray(was_wanted if reply.calls is None else reply.calls).astype(jnp.int32)
+    return evaluated(jnp.where(was_wanted, row, jnp.inf), inputs.space.snap(x)), calls
 
 
 def iterate_key(opt_state: Any) -> Array:
@@ -127,48 +149,71 @@ def iterate_key(opt_state: Any) -> Array:
     return random.Stream(ours.key, ours.stream, -1 - ours.count).objective_key()
 
 
-def best_of(run: RunState) -> Sighting:
-    return Sighting(run.best_value, run.violation, run.best_x)
+def _beginnings(program: Program, inputs: Inputs) -> tuple[Blocks, Any, Array]:
+    """Each restart's start, settings and random stream."""
+    settings = jax.tree.map(lambda leaf: jnp.repeat(leaf, program.restarts // len(leaf), axis=0), inputs.settings)
+    streams = jnp.arange(program.restarts, dtype=jnp.uint32) % inputs.num_streams
+    return program.for_each(inputs.starts), settings, streams
 
 
-def reached_target(inputs: Inputs, run: RunState) -> Array:
-    excess = run.evidence.excess
-    return _meets_target(inputs, best_of(run)) if excess is None else evidence.meets(excess, jnp.asarray(inputs.target))
+def _first_state(program: Program, inputs: Inputs, x: Blocks, settings: Any, stream: Array) -> Any:
+    """The chain's, in which each of ours has the solver that this call's arguments choose."""
+
+    def own(index: int, ours: FDDFDState) -> FDDFDState:
+        seed = random.fold(random.Seed(*ours.key), inputs.key[0], inputs.key[1], index)
+        return program.setups[index].for_run(ours, jnp.stack(seed), stream)
+
+    opt_state = _initialized(program, x, settings)
+    return replace_ours(opt_state, [own(*each) for each in enumerate(find_ours(opt_state))])
 
 
-def is_running(inputs: Inputs, run: RunState, limit: Limit) -> Array:
-    is_within_budget = (run.nit < limit.step) & (run.nfev < limit.evals)
-    return (run.status == int(Status.RUNNING)) & ~reached_target(inputs, run) & is_within_budget
+def _initialized(program: Program, x: Blocks, settings: Any) -> Any:
+    with _checks.silent():
+        return program.build(settings).init(program.layout.tree(x))
 
 
-def radius(opt_state: Any) -> Array:
+def _placed(program: Program, restarts: PackedTree, history: History | None) -> Batch:
+    return program.placed(_meshes.varying(Batch(restarts, history), _meshes.varying_axes(restarts)))
+
+
+def _radius(opt_state: Any) -> Array:
     return blocks.maxima(find_ours(opt_state)[-1].sigma)[0]
 
 
-def history_row(program: Program, inputs: Inputs, run: RunState) -> History:
-    params = program.layout.tree(inputs.space.snap(run.x))
-    drawn = params if program.layout.size <= _MOST_DRAWN_COORDINATES else None
-    record = None if inputs.record is None else inputs.record(program.layout.select(params))
-    return History(run.nit, run.nfev, run.best_value, radius(run.opt_state), drawn, record)
+def _is_last_wanted(program: Program, inputs: Inputs, run: RunState, spend: Array) -> Array:
+    return spend & (run.nit > 0) & (program.noisy | ~stopping.reached_target(inputs, run))
 
 
-def is_feasible(violation: Any) -> Array:
-    return jnp.asarray(violation is None or violation <= 0)
-
-
-def _meets_target(inputs: Inputs, best: Sighting) -> Array:
-    return (best.value <= jnp.asarray(inputs.target).astype(best.value.dtype)) & is_feasible(best.violation)
-
-
-def may_stall(setup: Setup) -> bool:
-    """A plan of attempts judges its own searches, and only mirrored pairs tell a slope from a bowl."""
-    stencil = setup.method.stencil
-    return not isinstance(setup.method, Plan) and stencil.mirrored and stencil.num_evals > 2
+def _outcome(
+    program: Program, inputs: Inputs, run: RunState, x0: Blocks, last: Evaluated, spent: Array
+) -> tuple[Restarts, Any]:
+    """`spent` is the status of a restart that is still running."""
+    if program.noisy:
+        reached = stopping.reached_target(inputs, run)
+        best = blocks.where(run.nit > 0, last, stopping.best_of(run))
+        best = best._replace(value=jnp.where(reached, stopping.average(run.statistics.excess), best.value))
+    else:
+        best = better(last, stopping.best_of(run))
+        reached = stopping.meets_target(inputs, best)
+    failed, is_feasible = jnp.minimum(best.value, run.best_value) == jnp.inf, stopping.is_feasible(best.violation)
+    stalled = stopping.has_stalled(run.statistics) | _is_frozen(program, inputs, run, x0, best.x)
+    status = first_true(
+        (failed & (run.nit == 0), spent),
+        (failed & is_feasible, Status.NOT_FINITE),
+        (~is_feasible, Status.INFEASIBLE),
+        (reached, Status.TARGET),
+        (run.status == int(Status.RUNNING), spent),
+        (has_converged(run.status) & stalled, Status.STALLED),
+        otherwise=run.status,
+    )
+    converged = has_converged(status) | (is_out_of_budget(status) & run.statistics.holds_minimum & ~stalled)
+    success = jnp.where(jnp.isnan(inputs.target), converged, status == int(Status.TARGET))
+    outcome = Restarts(x=best.x, fun=best.value, nfev=run.nfev, nit=run.nit, status=status, success=success)
+    return outcome, best.violation
 
 
 def _is_frozen(program: Program, inputs: Inputs, run: RunState, x0: Blocks, x: Blocks) -> Array:
-    with _checks.silent():
-        first = find_ours(program.build(run.settings).init(program.layout.tree(x0)))[-1]
-    space = inputs.space.within(program.found[-1].layout)
+    first = find_ours(_initialized(program, x0, run.settings))[-1]
+    space = inputs.space.within(program.chain.layouts[-1])
     start, end = (space.layout.convert(each, program.layout) for each in (x0, x))
-    return evidence.is_frozen(space, radii(first.sigma, space.layout), start, end)
+    return stopping.is_frozen(space, radii(first.sigma, space.layout), start, end)

@@ -9,45 +9,10 @@ import numpy as np
 from jax import Array
 
 from jfddfd import _checks
-from jfddfd._methods.status import Status, is_out_of_budget
 from jfddfd._run.history import History
-from jfddfd._run.packing import Packed
-
-
-class RunState(NamedTuple):
-    """Where a run stands. Every leaf has a leading restart axis, points are blocks, and less is better.
-
-    Format 1 lacks the fields from `violation` on, which are:
-        violation: That of `best_x`, if there are constraints.
-        evidence: What `success` rests on.
-        stamp: Which problem this is a state of; see `Stamp`.
-        problem: With `in_axes`, the index of the restart's problem in its group.
-    """
-
-    x: Any
-    best_x: Any
-    best_value: Array
-    nit: Array
-    nfev: Array
-    status: Array
-    settings: dict[str, Any]
-    opt_state: Any
-    history: History | None
-    violation: Any = None
-    evidence: Any = None
-    stamp: Any = None
-    problem: Any = None
-
-
-class Batch(NamedTuple):
-    """A `RunState` as the compiled program holds it: packed, and with the history apart."""
-
-    packed: Packed
-    history: History | None
-
-    @property
-    def run(self) -> RunState:
-        return self.packed.unpack()._replace(history=self.history)
+from jfddfd._solvers.status import Status, is_out_of_budget
+from jfddfd._stored import pickles
+from jfddfd.states import RunState
 
 
 class Restarts(NamedTuple):
@@ -106,18 +71,17 @@ class Result:
     best: Array
     restarts: Restarts
     history: History | None
-    _batch: Batch | None
+    _state: RunState | None
     violation: Any = 0.0
     aux: Any = None
-    _stamp: Any = None
-    _errors: Any = None
+    _fit: Any = None
 
     @property
     def state(self) -> RunState:
         """Pass it to `minimize` to go on from here."""
-        if self._batch is None:
+        if self._state is None:
             raise ValueError("A result of `in_axes` keeps no `state`. Pass its points as `starts` to go on from them.")
-        return self._batch.run._replace(nfev=self.restarts.nfev, stamp=self._stamp)
+        return self._state._replace(nfev=self.restarts.nfev)
 
     @property
     def nfev(self) -> Any:
@@ -160,6 +124,9 @@ class Result:
         if _checks.is_traced((field, self.best)):
             return jnp.take_along_axis(field, self.best[..., None], axis=-1)[..., 0]
         return _plain(np.take_along_axis(np.asarray(field), np.asarray(self.best)[..., None], axis=-1)[..., 0])
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update(pickles.result_fields(fields))
 
     def __repr__(self) -> str:
         if not isinstance(self.best, jax.Array | np.ndarray | np.generic):

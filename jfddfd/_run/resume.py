@@ -1,7 +1,7 @@
 """Going on from a state or a checkpoint, which may be of an earlier format or of a problem that has changed.
 
-Unless the stamp proves that the problem is the same, the best point is evaluated again. If the problem is known to
-differ, the search starts anew from there. Otherwise it goes on as an inherited one, and a new search rechecks the
+Unless the fingerprint proves that the problem is the same, the best point is evaluated again. If the problem is known
+to differ, the search starts anew from there. Otherwise it goes on as an inherited one, and a new search rechecks the
 point at which it ends.
 """
 
@@ -14,20 +14,25 @@ from jax import Array
 
 from jfddfd import _checks
 from jfddfd._compile import Compiled
-from jfddfd._methods.default.plan import Race
-from jfddfd._methods.status import Status
-from jfddfd._objective.session import Session
-from jfddfd._run import batch as batches
+from jfddfd._optax.chain import find_ours, replace_ours
 from jfddfd._run import restart
-from jfddfd._run.batch import Beginning
-from jfddfd._run.job import Job, Stored
-from jfddfd._run.program import Inputs, Limit, Program
-from jfddfd._run.result import Batch, RunState
-from jfddfd._run.stamp import Stamp, is_other, proves_same
+from jfddfd._run.evaluation import Evaluator, Query, Reply
+from jfddfd._run.job import Job
+from jfddfd._run.packing import PackedTree
+from jfddfd._run.program import Batch, Inputs, Limit, Program, over_rows
+from jfddfd._solvers.status import Status
 from jfddfd._space import blocks
-from jfddfd._step.chain import find_ours, replace_ours
-from jfddfd._step.state import FDDFDState
-from jfddfd._step.upgrade import Mismatch, by_name, restored
+from jfddfd._stored.fingerprint import Fingerprint, is_other, proves_same
+from jfddfd._stored.leaves import Mismatch, by_name, restored
+from jfddfd._stored.migrations import Leaves
+from jfddfd.states import RunState
+
+
+class Inheritance(NamedTuple):
+    """Which restarts go on with a search that may have been begun on another problem, and a new run to follow it."""
+
+    searches: Any
+    fresh: PackedTree
 
 
 class _Change(NamedTuple):
@@ -38,21 +43,19 @@ class _Change(NamedTuple):
     settings: Any
 
 
-def first_batch(compiled: Compiled, session: Session, job: Job) -> tuple[Batch, Any]:
-    """The stored run, and which of its searches are inherited."""
+def first_batch(job: Job, compiled: Compiled, evaluate: Evaluator, fresh: Batch) -> tuple[Batch, Inheritance | None]:
+    """The stored run, which may lack a history."""
     assert job.stored is not None
-    program, now = job.program, job.stamp
-    # Nothing is evaluated for this one: it supplies the shapes, and whatever an earlier format lacks.
-    fresh = compiled(batches.start, job.inputs, job.beginning._replace(spend=False)).run
+    program, now, first = job.program, job.fingerprint, fresh.run
     try:
-        run = _restored(program, fresh, job.stored, keep_history=job.saved is not None)
+        run = _restored(program, first, job.stored, keep_history=job.saved is not None)
     except Mismatch as error:
         raise _refusal(job, str(error)) from None
 
-    then = Stamp.stored(job.stored.get("stamp"), program.restarts)
-    other = Stamp(*map(is_other, then, now))
+    then = Fingerprint.stored(job.stored.get("fingerprint"), program.restarts)
+    other = Fingerprint(*map(is_other, then, now))
     other_objective = other.objective & ~other.version
-    other_settings = _differ(run.settings, fresh.settings)
+    other_settings = _differ(run.settings, first.settings)
     if job.saved is not None and np.any(other.space):
         raise _refusal(job, "it has other `bounds`, `integrality` or `maximize`")
     if job.saved is not None and np.any(other_settings):
@@ -63,23 +66,22 @@ def first_batch(compiled: Compiled, session: Session, job: Job) -> tuple[Batch, 
         known=other.space | other_objective,
         settings=other_settings | np.zeros(program.restarts, bool),
     )
+    batch = compiled.call(restart.packed, run)
     if not _checks.is_traced(change.assumed) and not np.any(change.assumed):
-        return compiled(batches.resume, job.inputs, run), False
+        return batch, None
+    inputs, spend = job.inputs.blind.for_steps, np.bool_(job.budget.first)
+    reply = evaluate(compiled.call(_query, inputs, batch.packed, spend))
     # After a checkpoint, an evaluation that repeats an earlier one is not counted, like all others that are repeated.
-    counts = job.saved is None
-    arguments = job.inputs, run, fresh._replace(history=None), change, job.beginning.spend, counts
-    run, changed, inherited = session.checked(compiled(_evaluated_anew, *arguments))
+    counts = np.bool_(job.saved is None)
+    batch, changed, inherited = compiled.call(_judged, inputs, batch, fresh.packed, change, reply, spend, counts)
     if job.saved is not None and np.any(other_objective) and (program.noisy or np.any(changed)):
         raise _refusal(job, "the objective or its `args` have changed")
-    return compiled(batches.resume, job.inputs, run), inherited
+    return batch, Inheritance(inherited, fresh.packed)
 
 
-def recheck(
-    program: Program, inputs: Inputs, beginning: Beginning, batch: Batch, inherited: Array, limit: Limit
-) -> tuple[Batch, Array]:
-    """Each inherited search that has ended is followed by a new one. Also says which are still inherited."""
-    fresh = batches.start(program, inputs, beginning._replace(spend=False)).run
-    runs = batch.run
+def recheck(program: Program, batch: Batch, inheritance: Inheritance, limit: Limit) -> tuple[Batch, Inheritance]:
+    """Each inherited search that has ended is followed by a new one."""
+    runs, inherited = batch.packed.unpack(), inheritance.searches
     has_ended = inherited & (runs.status != int(Status.RUNNING)) & (runs.status != int(Status.MAX_EVALS))
     due = has_ended & (runs.nit < limit.step) & (runs.nfev < limit.evals)
     # Without a step left for that, the end is not vouched for.
@@ -88,8 +90,10 @@ def recheck(
     def one(run: RunState, fresh: RunState, due: Array) -> RunState:
         return blocks.where(due, _anew(run, fresh, run.best_x, rechecks=True), run)
 
-    runs = jax.vmap(one)(runs._replace(history=None), fresh._replace(history=None), due)
-    return batches.resume(program, inputs, runs._replace(history=batch.history)), inherited & ~due
+    runs = jax.vmap(one)(runs, inheritance.fresh.unpack(), due)
+    return restart.packed(program, runs._replace(history=batch.history)), inheritance._replace(
+        searches=inherited & ~due
+    )
 
 
 def _refusal(job: Job, reason: str) -> ValueError:
@@ -104,75 +108,92 @@ def _differ(first: Any, second: Any) -> Any:
     return xp.any(xp.asarray([False, *(xp.any(xp.not_equal(*pair)) for pair in pairs)]))
 
 
-def _restored(program: Program, fresh: RunState, stored: Stored, keep_history: bool) -> RunState:
+def _restored(program: Program, fresh: RunState, stored: Leaves, keep_history: bool) -> RunState:
     """A state's history starts again if it has another shape. A checkpoint's would be lost, so it must fit."""
     own = by_name(fresh)
 
-    def part(leaves: Stored, *prefixes: str) -> Stored:
+    def part(leaves: Leaves, *prefixes: str) -> Leaves:
         return {name: leaf for name, leaf in leaves.items() if name.startswith(prefixes)}
 
-    def history_shapes(leaves: Stored) -> dict[str, Any]:
+    def history_shapes(leaves: Leaves) -> dict[str, Any]:
         return {name: np.shape(leaf) for name, leaf in part(leaves, "history/").items()}
 
-    dropped = {"stamp", *(part(stored, "evidence/", "violation").keys() - own.keys())}
+    dropped = {"fingerprint", *(part(stored, "statistics/", "violation").keys() - own.keys())}
     if not keep_history and history_shapes(stored) != history_shapes(own):
         dropped |= history_shapes(stored).keys()
         fresh = fresh._replace(history=None)
     # What an earlier format or another kind of call lacks. It is judged again if the problem has changed.
-    lacking = part(own, "evidence/", "violation")
-    lacking["evidence/doubt"] = np.zeros(program.restarts, fresh.best_value.dtype)
+    lacking = part(own, "statistics/", "violation")
+    lacking["statistics/on_slope"] = np.zeros(program.restarts, fresh.best_value.dtype)
     stored = lacking | {name: leaf for name, leaf in stored.items() if name not in dropped}
-    if stored.get("x", stored.get("x/0", own["nit"])).dtype != program.layout.dtype:
+    x: Any = stored.get("x", stored.get("x/0", own["nit"]))
+    if x.dtype != program.layout.dtype:
         raise Mismatch(f"its parameters are not {program.layout.dtype}")
     # A step that the last budget cut short is taken again.
     status = stored.get("status", own["status"])
     stored["status"] = _checks.library(status).where(status == int(Status.MAX_EVALS), np.int32(Status.RUNNING), status)
-    return restored(fresh, stored, program.setups, program.layout)
+    return restored(fresh, stored, [(setup.solver, setup.space.layout) for setup in program.setups], program.layout)
 
 
-def _evaluated_anew(
-    program: Program, inputs: Inputs, runs: RunState, fresh: RunState, changes: _Change, spend: Array, counts: Array
-) -> tuple[RunState, Array, Array]:
+def _stored_point(program: Program, run: RunState) -> Any:
+    return run.x if program.noisy else run.best_x
+
+
+def _query(program: Program, inputs: Inputs, restarts: PackedTree, spend: Array) -> Query:
+    def one(run: RunState) -> Query:
+        return restart.query_at(inputs, inputs.space.clip(_stored_point(program, run)), run.opt_state, spend)
+
+    return over_rows(one)(restarts.unpack())
+
+
+def _judged(
+    program: Program,
+    inputs: Inputs,
+    batch: Batch,
+    fresh: PackedTree,
+    changes: _Change,
+    reply: Reply,
+    spend: Array,
+    counts: Array,
+) -> tuple[Batch, Array, Array]:
     """The runs with today's value at each best point, whether that value has changed, and which are inherited."""
 
-    def one(run: RunState, fresh: RunState, change: _Change) -> tuple[RunState, Array, Array]:
-        old = run.x if program.noisy else run.best_x
+    def one(run: RunState, fresh: RunState, change: _Change, reply: Reply) -> tuple[RunState, Array, Array]:
+        old = _stored_point(program, run)
         x = inputs.space.clip(old)
-        new, calls = restart.evaluate(program, inputs, x, run.opt_state, spend)
+        new, calls = restart.replied(inputs, x, reply, spend)
         changed = blocks.maxima(jax.tree.map(jnp.not_equal, x, old))[0]
         ended = run.status != int(Status.RUNNING)
         if program.noisy:
             # A search under noise keeps no values, so it can be fed new data at every call.
             anew = changed | change.settings | (change.assumed & ended)
         else:
-            changed |= _differs(new.value, run.best_value, run.evidence.scale)
+            changed |= _differs(new.value, run.best_value, run.statistics.scale)
             if new.violation is not None:
                 changed |= _differs(new.violation, run.violation, 0.0)
             anew = changed | change.settings | change.known
 
         judged = run._replace(best_x=new.x, best_value=new.value, violation=new.violation)
         if program.noisy:
-            forgotten = judged._replace(evidence=run.evidence._replace(excess=fresh.evidence.excess))
+            forgotten = judged._replace(statistics=run.statistics._replace(excess=fresh.statistics.excess))
             kept_on = blocks.where(change.known, forgotten, run)
         else:
-            kept_on = blocks.where(change.assumed, _doubted(judged), run)
+            kept_on = blocks.where(change.assumed, _reopened(program, judged), run)
         kept_on = kept_on._replace(x=inputs.space.clip(run.x))
         nfev = run.nfev + jnp.where(counts | anew, calls, 0)
-        inherited = change.assumed & ~anew & (ended | ~run.evidence.rechecks) & (not program.noisy)
+        inherited = change.assumed & ~anew & (ended | ~run.statistics.rechecks) & (not program.noisy)
         begun = _anew(judged, fresh, x, rechecks=False)
         return blocks.where(anew, begun, kept_on)._replace(nfev=nfev), changed, inherited
 
-    new, changed, inherited = program.each(one, runs._replace(history=None), fresh, changes)
-    return new._replace(history=runs.history), changed, inherited
+    new, changed, inherited = over_rows(one)(batch.packed.unpack(), fresh.unpack(), changes, reply)
+    return restart.packed(program, new._replace(history=batch.history)), changed, inherited
 
 
-def _doubted(run: RunState) -> RunState:
+def _reopened(program: Program, run: RunState) -> RunState:
     """That a search once converged at the best point no longer counts."""
-
-    def doubted(ours: FDDFDState) -> FDDFDState:
-        return ours._replace(memory=ours.memory.doubted()) if isinstance(ours.memory, Race) else ours
-
-    return run._replace(opt_state=replace_ours(run.opt_state, list(map(doubted, find_ours(run.opt_state)))))
+    ours = [setup.reopen(state) for setup, state in zip(program.setups, find_ours(run.opt_state), strict=True)]
+    statistics = run.statistics._replace(holds_minimum=jnp.asarray(False))
+    return run._replace(opt_state=replace_ours(run.opt_state, ours), statistics=statistics)
 
 
 def _anew(run: RunState, fresh: RunState, x: Any, rechecks: bool) -> RunState:
@@ -184,8 +205,8 @@ def _anew(run: RunState, fresh: RunState, x: Any, rechecks: bool) -> RunState:
         status=fresh.status,
         settings=fresh.settings,
         opt_state=replace_ours(run.opt_state, ours),
-        evidence=fresh.evidence._replace(
-            scale=run.evidence.scale, unit=run.evidence.unit, rechecks=jnp.asarray(rechecks)
+        statistics=fresh.statistics._replace(
+            scale=run.statistics.scale, unit=run.statistics.unit, rechecks=jnp.asarray(rechecks)
         ),
     )
 

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from jfddfd import _checks
-from jfddfd._methods.default.region import Region
 from jfddfd._run.program import Inputs
+from jfddfd._solvers.region import Region
 from jfddfd._space.blocks import Blocks
 from jfddfd._space.layout import Layout
 

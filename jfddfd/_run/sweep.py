@@ -11,10 +11,10 @@ import numpy as np
 import optax
 
 from jfddfd import _checks
-from jfddfd._methods.status import Status
 from jfddfd._run.arguments import Family
 from jfddfd._run.minimize import minimize
 from jfddfd._run.result import Restarts, Result
+from jfddfd._solvers.status import Status
 
 # These fix the program's shapes or its random streams, so they cannot vary within one.
 _STRUCTURAL = ("num_samples", "batch_size", "key", "sampler", "baseline", "normalize", "mask", "metric", "rank")

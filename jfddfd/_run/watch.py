@@ -1,6 +1,6 @@
-"""Driving the compiled loop from Python, a fraction of a second at a time.
+"""Driving either loop, a fraction of a second at a time.
 
-Between the calls Python can see Ctrl-C, the clock, a callback and a checkpoint. The loop's result does
+At each pause Python can see Ctrl-C, the clock, a callback and a checkpoint. The loop's result does
 not depend on where it pauses.
 """
 
@@ -15,11 +15,11 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from jfddfd import _checks
-from jfddfd._methods.status import Status
-from jfddfd._run.checkpoint import Checkpoint
-from jfddfd._run.program import NEVER
+from jfddfd._run.program import NEVER, Batch
 from jfddfd._run.request import Request
-from jfddfd._run.result import Batch, Progress
+from jfddfd._run.result import Progress
+from jfddfd._solvers.status import Status
+from jfddfd._stored.checkpoint import Checkpoint
 
 # Long enough that pausing costs nothing, short enough for a progress bar and for Ctrl-C.
 _SECONDS_BETWEEN_PAUSES = 0.25

@@ -48,12 +48,12 @@ class Space:
         if not any(boxes):
             return cls(layout, integers=indices)
         xp, lowers, uppers = _checks.library(boxes), [], []
-        for slot, is_whole in zip(layout.slots, whole, strict=True):
+        for slot, is_integer in zip(layout.slots, whole, strict=True):
             lower, upper = np.array(-np.inf, slot.real_dtype), np.array(np.inf, slot.real_dtype)
             for low, high in (box[slot.path] for box in boxes if slot.path in box):
                 lower, upper = xp.maximum(lower, low), xp.minimum(upper, high)
-            if np.any(is_whole):
-                lower, upper = xp.where(is_whole, xp.ceil(lower), lower), xp.where(is_whole, xp.floor(upper), upper)
+            if np.any(is_integer):
+                lower, upper = xp.where(is_integer, xp.ceil(lower), lower), xp.where(is_integer, xp.floor(upper), upper)
                 if xp is np and np.any(lower > upper):
                     raise ValueError(f"`bounds` for {slot.path} hold no whole number, but `integrality` asks for one.")
             lowers.append(lower)
@@ -65,15 +65,15 @@ class Space:
         return self.lower is not None
 
     @property
-    def is_whole(self) -> np.ndarray:
+    def is_integer(self) -> np.ndarray:
         return np.isin(np.arange(self.layout.size), self.integers)
 
     @property
-    def whole_entries(self) -> Integers:
+    def integer_entries(self) -> Integers:
         """As `read_integrality` gives them."""
         if not self.integers:
             return {}
-        flags = self.layout.select(self.layout.tree(self.is_whole.astype(self.layout.dtype)))
+        flags = self.layout.select(self.layout.tree(self.is_integer.astype(self.layout.dtype)))
         return {slot.path: flag != 0 for slot, flag in zip(self.layout.slots, flags, strict=True)}
 
     def clip(self, x: Blocks) -> Blocks:
@@ -92,7 +92,7 @@ class Space:
     def snap(self, x: Blocks) -> Blocks:
         """The point that the objective sees. The iterate itself moves freely between whole numbers."""
         # Adding 0 turns -0 into 0.
-        return jnp.where(self.is_whole, jnp.round(x) + 0, x) if self.integers else x
+        return jnp.where(self.is_integer, jnp.round(x) + 0, x) if self.integers else x
 
     def within(self, layout: Layout) -> "Space":
         """The part of this space in which another layout of the same parameters moves."""
@@ -100,7 +100,7 @@ class Space:
             return self
         indices: tuple[int, ...] = ()
         if self.integers:
-            whole = layout.joined().convert(self.is_whole, self.layout)
+            whole = layout.joined().convert(self.is_integer, self.layout)
             indices = tuple(np.flatnonzero(whole).tolist())
             layout = layout.joined() if indices else layout
 

@@ -32,6 +32,8 @@ def is_alias(path: Path, ties: Ties) -> bool:
 
 def restored(tree: Any, ties: Ties) -> Any:
     """`tree` with the object at each first path in place of its aliases."""
+    if not ties:
+        return tree
     first_paths = dict(ties)
     made: dict[Path, Any] = {}
 

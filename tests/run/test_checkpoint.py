@@ -77,7 +77,7 @@ def overwrite_arrays(folder):
 
 def raise_version(folder):
     (path,) = folder.glob("*/about/metadata")
-    path.write_text(path.read_text().replace('"format_version": 3', '"format_version": 99'))
+    path.write_text(path.read_text().replace('"format_version": 4', '"format_version": 99'))
 
 
 @pytest.mark.parametrize(

@@ -1,1 +1,0 @@
-"""The equations: the paper's, and the self-tuning optimizer's."""

@@ -1,0 +1,142 @@
+"""The rows of a host objective within one call of `minimize`. Its `args` never pass through JAX."""
+
+import contextlib
+import hashlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jfddfd._objective import calling
+from jfddfd._objective.host import HostObjective
+from jfddfd._objective.loss import Loss, as_residuals
+from jfddfd._objective.objective import Objective
+from jfddfd._space.leaves import Skeleton, is_array, split
+
+# The bytes that are remembered. When they are used up, the older half of the points is forgotten.
+_MOST_BYTES = 2**27
+# What a point takes at most besides its row.
+_BYTES_PER_POINT = 400
+# A point of more bytes than this is known by its hash.
+_LONGEST_KEY = 256
+
+
+class HostRows:
+    """Without noise the function is never called twice at one point.
+
+    Only a call tells how many residuals there are, so for least squares the `start` is evaluated at once.
+    """
+
+    def __init__(self, objective: Objective, start: list[Any], noisy: bool, users_settings: Callable[[], Any]) -> None:
+        assert isinstance(objective.fun, HostObjective)
+        self._objective, self._fun, self._users_settings = objective, objective.fun, users_settings
+        self._memo = None if noisy or objective.takes_key else _Memo(self._called)
+        self._num_residuals: set[int] = set()
+        constraints = objective.constraints
+        # The constraints follow the objective at each point if they can, as they may share a simulation.
+        self._together = constraints is not None and self._fun.can_send(constraints.users_calls)
+        self.takes_key, self.width = objective.takes_key, 1 + objective.num_constraints
+        if objective.loss is not None:
+            self.width = self([np.asarray(leaf)[None] for leaf in start], None)[0].shape[1]
+
+    def __call__(self, points: list[np.ndarray], key: np.ndarray | None) -> tuple[np.ndarray, Any]:
+        """The rows of points that share a key, and for which of them the function was called."""
+        with self._users_settings():
+            return (self._called(points, key), True) if self._memo is None else self._memo(points)
+
+    def _called(self, points: list[np.ndarray], key: np.ndarray | None = None) -> np.ndarray:
+        objective = self._objective
+        if objective.loss is not None:
+            residuals = map(self._residuals, self._fun.each(*_whole(objective, points), objective.args))
+            return _with_costs(objective.loss, np.stack(list(residuals)))
+        select = calling.without_aux if objective.has_aux else lambda returned: returned
+        others = objective.constraints.users_calls if objective.constraints is not None and self._together else []
+        keywords = {} if key is None else {"key": key}
+        values, returned = self._fun.values(*_whole(objective, points), objective.args, keywords, select, others)
+        values = (-values if objective.maximize else values)[:, None]
+        if objective.constraints is None:
+            return values
+        return np.hstack([values, objective.constraints_at(points, returned if self._together else None)])
+
+    def _residuals(self, returned: Any) -> np.ndarray:
+        residuals = as_residuals(returned, np)
+        self._num_residuals.add(len(residuals))
+        if len(self._num_residuals) > 1:
+            counts = sorted(self._num_residuals)
+            raise ValueError(f"`fun` must return the same number of residuals at every point, got {counts}.")
+        return residuals
+
+
+@contextlib.contextmanager
+def beside_the_host() -> Iterator[Callable[[], Any]]:
+    """Within it JAX computes in float64 and on the CPU. It yields a context in which the user's settings hold again."""
+    x64, device = jax.config.read("jax_enable_x64"), jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    @contextlib.contextmanager
+    def users_settings() -> Iterator[None]:
+        with jax.enable_x64(x64), jax.default_device(device):
+            yield
+
+    with jax.enable_x64(True), jax.default_device(_cpu()):
+        yield users_settings
+
+
+def _cpu() -> Any:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves it out.
+        return None
+
+
+def _with_costs(loss: Loss, residuals: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return np.column_stack([loss.cost(residuals, np), residuals])
+
+
+def _whole(objective: Objective, points: list[np.ndarray]) -> tuple[Skeleton, list[np.ndarray]]:
+    """The user's tree at these points, in which the arrays that stay fixed get the leading axis too."""
+    skeleton, leaves = split(objective.layout.place([leaf[0] for leaf in points], objective.x0), is_array)
+    if len(leaves) == len(points):
+        return skeleton, points
+    repeated = [np.repeat(np.asarray(leaf)[None], len(points[0]), 0) for leaf in leaves]
+    return skeleton, split(objective.layout.place(points, skeleton.fill(repeated)), is_array)[1]
+
+
+class _Memo:
+    """The rows of the points that have been evaluated, so that none is evaluated twice."""
+
+    def __init__(self, evaluate: Callable[[list[np.ndarray]], np.ndarray]) -> None:
+        self._evaluate = evaluate
+        self._rows: dict[bytes, bytes] = {}
+
+    def __call__(self, points: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """The points' rows, and for which of them the objective was called."""
+        row_bytes = len(next(iter(self._rows.values()), b""))
+        if len(self._rows) * (_BYTES_PER_POINT + row_bytes) > _MOST_BYTES:
+            self._rows = dict(list(self._rows.items())[len(self._rows) // 2 :])
+        keys = _keys(points)
+        first_rows: dict[bytes, int] = {}
+        for index, key in enumerate(keys):
+            if key not in self._rows:
+                first_rows.setdefault(key, index)
+        called = np.zeros(len(keys), bool)
+        if first_rows:
+            indices = list(first_rows.values())
+            rows = np.asarray(self._evaluate([leaf[indices] for leaf in points]), np.float64)
+            self._rows.update(zip(first_rows, _row_bytes(rows), strict=True))
+            called[indices] = True
+        rows = np.frombuffer(b"".join([self._rows[key] for key in keys])).reshape(len(keys), -1)
+        return rows, called
+
+
+def _keys(points: list[np.ndarray]) -> list[bytes]:
+    joined = np.hstack([np.ascontiguousarray(leaf).reshape(len(leaf), -1).view(np.uint8) for leaf in points])
+    keys = _row_bytes(joined)
+    return keys if len(keys[0]) <= _LONGEST_KEY else [hashlib.blake2b(key, digest_size=16).digest() for key in keys]
+
+
+def _row_bytes(rows: np.ndarray) -> Any:
+    """A list of `bytes`."""
+    whole_row = np.dtype((np.void, rows.shape[1] * rows.itemsize))
+    return np.ascontiguousarray(rows).view(whole_row).ravel().tolist()

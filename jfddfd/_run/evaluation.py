@@ -1,0 +1,139 @@
+"""Evaluating the objective apart from any solver: as a program of its own, or as plain calls on the host."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jfddfd._compile import Compiled
+from jfddfd._directions import samplers
+from jfddfd._directions.chunks import Chunks
+from jfddfd._objective.host_rows import HostRows
+from jfddfd._objective.objective import Objective
+from jfddfd._run.program import Inputs, Program, over_rows
+from jfddfd._space.blocks import Blocks
+
+
+class Query(NamedTuple):
+    """Points to evaluate. Every field has a leading axis of restarts.
+
+    Attributes:
+        x: Blocks with a second axis of points.
+        count: How many of them are wanted. Python is not called for the others.
+        key: The data of the objective's key.
+    """
+
+    x: Blocks
+    count: Any
+    key: Any
+
+    @classmethod
+    def at(cls, x: Blocks, is_wanted: Any, key: Array) -> "Query":
+        """For one point of one restart."""
+        return cls(jax.tree.map(lambda block: block[None], x), jnp.asarray(is_wanted).astype(jnp.int32), key)
+
+
+class Reply(NamedTuple):
+    """A row for each point of a `Query`. Where the objective may be spared, also each restart's calls of it."""
+
+    rows: Any
+    calls: Any = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Evaluator:
+    """The objective of one call.
+
+    Attributes:
+        program: That of the call.
+        inputs: Likewise. They hold the objective's trace, unless it runs on the host.
+        compiled: Of the program with that trace.
+        host: The rows of a host objective.
+        constrained: An objective whose constraints are left out of its trace, because they run on the host.
+    """
+
+    program: Program
+    inputs: Inputs
+    compiled: Compiled
+    host: HostRows | None
+    constrained: Objective | None
+
+    def __call__(self, query: Query) -> Reply:
+        return self.bound(functools.partial(self.compiled.call, often=True))(query)
+
+    def blank(self) -> Reply:
+        """That for one point of each restart which is not evaluated."""
+        restarts = self.program.restarts
+        if self.host is not None:
+            calls = np.zeros(restarts, np.int32) if self.program.skips else None
+            return Reply(np.full((restarts, 1, self.host.width), np.inf), calls)
+        row = self.inputs.objective.row
+        width = row.size + (0 if self.constrained is None else self.constrained.num_constraints)
+        return Reply(np.broadcast_to(np.array(np.inf, row.dtype), (restarts, 1, width)))
+
+    def bound(self, call: Callable[..., Any]) -> Callable[[Query], Reply]:
+        """With this way to call a compiled function."""
+        if self.host is not None:
+            return self._on_host
+        nothing = Inputs._make([None] * len(Inputs._fields))
+        inputs = nothing._replace(objective=self.inputs.objective, rows=self.inputs.rows)
+        if self.constrained is not None:
+            return lambda query: self._with_constraints(query, call(rows_in_jax, inputs, query))
+        return lambda query: Reply(call(rows_in_jax, inputs, query))
+
+    def _on_host(self, query: Query) -> Reply:
+        assert self.host is not None
+        leaves, is_wanted = self._leaves(query)
+        rows, is_called = np.full((*is_wanted.shape, self.host.width), np.nan), np.zeros(is_wanted.shape, bool)
+        keys = np.asarray(query.key) if self.host.takes_key else None
+        for restart, chosen in self._calls(is_wanted, by_restart=keys is not None):
+            key = None if keys is None else keys[restart].copy()
+            rows[chosen], is_called[chosen] = self.host([leaf[chosen] for leaf in leaves], key)
+        return Reply(rows, is_called.sum(axis=1, dtype=np.int32) if self.program.skips else None)
+
+    def _with_constraints(self, query: Query, values: Any) -> Reply:
+        assert self.constrained is not None
+        (leaves, is_wanted), values = self._leaves(query), np.asarray(values)
+        levels = np.zeros((*is_wanted.shape, self.constrained.num_constraints), values.dtype)
+        if is_wanted.any():
+            with np.errstate(over="ignore"):
+                levels[is_wanted] = self.constrained.constraints_at([leaf[is_wanted] for leaf in leaves])
+        return Reply(np.concatenate([values, levels], axis=2))
+
+    def _leaves(self, query: Query) -> tuple[list[np.ndarray], np.ndarray]:
+        """The moving leaves in NumPy, and which of their points are wanted."""
+        layout = self.program.layout
+        leaves = layout.select(layout.tree(jax.tree.map(np.asarray, query.x)))
+        return leaves, np.arange(leaves[0].shape[1])[None] < np.asarray(query.count)[:, None]
+
+    def _calls(self, is_wanted: np.ndarray, by_restart: bool) -> Iterator[tuple[int, np.ndarray]]:
+        """The points that are evaluated together: up to `batch_size` of each restart, or of one if keys differ."""
+        restarts, columns = np.arange(len(is_wanted))[:, None], np.arange(is_wanted.shape[1])[None]
+        size = self.program.evals_at_once if self.program.is_chunked else is_wanted.shape[1]
+        for restart in range(len(is_wanted)) if by_restart else [0]:
+            own = is_wanted & (restarts == restart) if by_restart else is_wanted
+            for first in range(0, is_wanted.shape[1], size):
+                if (chosen := own & (columns // size == first // size)).any():
+                    yield restart, chosen
+
+
+def rows_in_jax(program: Program, inputs: Inputs, query: Query) -> Array:
+    """It is compiled."""
+    layout, count = program.layout, jax.tree.leaves(query.x)[0].shape[1]
+    chunks = Chunks(program.evals_at_once)
+
+    def of_restart(query: Query, problem: Any) -> Array:
+        def row(x: Blocks, index: Array) -> Array:
+            return inputs.of(problem).objective(layout.select(layout.tree(x)), query.key, index < query.count)
+
+        def chunk(indices: Any) -> Array:
+            return over_rows(row)(samplers.stored(query.x)(indices), indices)
+
+        return chunks.map(chunk, count)
+
+    return program.each(of_restart, query, program.problem_of_each, evals=min(count, program.evals_at_once))

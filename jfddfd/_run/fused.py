@@ -1,0 +1,199 @@
+"""The loop over steps and restarts as one program, the objective included.
+
+The loop lies outside the `vmap`, so that the step counter stays unbatched. It goes in rounds: each
+gathers the restarts that are still running into tiles, and takes one tile at a time through the
+round's steps. A tile stays in the cache, and finished restarts cost nothing once no tile holds them.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jfddfd import _meshes
+from jfddfd._optax.chain import find_ours, replace_ours
+from jfddfd._optax.step import Proposal
+from jfddfd._run import history as histories
+from jfddfd._run import restart, step, stopping
+from jfddfd._run.evaluation import Reply
+from jfddfd._run.packing import PackedTree
+from jfddfd._run.program import NEVER, Batch, Inputs, Limit, Program, over_rows
+from jfddfd._space import blocks
+from jfddfd.states import RunState
+
+# Enough steps to repay gathering a tile, few enough that a finished restart soon leaves it.
+_ROUND = 64
+# The problems of a group are often done within a few such rounds.
+_PROBLEMS_ROUND = 16
+_VALID: dict[str, Any] = {"mode": "promise_in_bounds", "unique_indices": True, "wrap_negative_indices": False}
+
+
+def advance(program: Program, inputs: Inputs, batch: Batch, limit: Limit, until: Array) -> tuple[Batch, Array]:
+    """Step each restart to its end, to `until` or to its own `limit`. Also returns the next step that is due."""
+
+    def on(cpu: bool) -> Callable[[], _Queue]:
+        return lambda: _Loop(program, inputs, program.tile(cpu), program.block(cpu)).advance(batch, limit, until)
+
+    if program.platform is None:
+        queue = jax.lax.platform_dependent(cpu=on(True), default=on(False))
+    else:
+        queue = on(program.platform == "cpu")()
+    return program.placed(queue.batch), jnp.min(queue.due)
+
+
+class _Queue(NamedTuple):
+    """The restarts, and the step that each takes next, or `NEVER`."""
+
+    batch: Batch
+    due: Array
+
+
+class _Steps(NamedTuple):
+    """A tile within a round: its restarts and their next steps, the present step, and its rows for the history."""
+
+    tile: PackedTree
+    due: Array
+    clock: Array
+    log: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class _Loop:
+    """On each device, `tile` restarts step at a time, and take `block` steps between two looks at whether to go on."""
+
+    program: Program
+    inputs: Inputs
+    tile: int
+    block: int
+
+    def advance(self, batch: Batch, limit: Limit, until: Array) -> _Queue:
+        mesh, count = self.program.mesh, len(limit.step)
+        if mesh is None:
+            return self._rounds(until, batch, limit)
+        if padding := -count % self.program.num_devices:
+            batch = jax.tree.map(lambda leaf: jnp.concatenate([leaf, jnp.repeat(leaf[:1], padding, axis=0)]), batch)
+            limit = jax.tree.map(lambda leaf: jnp.pad(leaf, (0, padding)), limit)
+        queue = _meshes.on_each_device(functools.partial(self._rounds, until), mesh, batch, limit)
+        return jax.tree.map(lambda leaf: leaf[:count], queue)
+
+    def _length(self, batch: Batch) -> int:
+        """Of a round. Two of its steps must not land on one row of the history."""
+        length = _PROBLEMS_ROUND if self.program.problems else _ROUND
+        return length if batch.history is None else min(length, batch.history.step.shape[1])
+
+    def _due(self, run: RunState, limit: Limit) -> Array:
+        return jnp.where(stopping.is_running(self.inputs, run, limit), run.nit, NEVER)
+
+    def _rounds(self, until: Array, batch: Batch, limit: Limit) -> _Queue:
+        run = batch.run
+        keys = [ours.key[0] for ours in find_ours(run.opt_state)]
+        first = _Queue(batch, self._due(run, limit))
+        if self.program.restarts == 1 and batch.history is None:
+            return self._round(first, limit, keys, until)
+
+        def one_round(queue: _Queue) -> _Queue:
+            clock = jnp.min(queue.due)
+            return self._round(queue, limit, keys, end=clock + jnp.minimum(until - clock, self._length(batch)))
+
+        return jax.lax.while_loop(lambda queue: jnp.min(queue.due) < until, one_round, first)
+
+    def _round(self, queue: _Queue, limit: Limit, keys: list[Array], end: Array) -> _Queue:
+        """Take the restarts up to the step `end`, a tile at a time."""
+        count, length, clock = len(queue.due), self._length(queue.batch), jnp.min(queue.due)
+        every = jnp.arange(count, dtype=jnp.int32)
+
+        def take_tile(
+            queue: _Queue, restarts: Array, gather: Callable[..., Any], scatter: Callable[..., Any]
+        ) -> _Queue:
+            (packed, history), due = queue
+            tile, own_due, own_limit = jax.tree.map(gather, (packed, due, limit))
+            log = None if history is None else self._blank_log(tile, length)
+            last = self._steps(_Steps(tile, own_due, clock, log), own_limit, keys, end)
+            if history is not None:
+                history = histories.write(history, restarts, clock + 1 + jnp.arange(length, dtype=jnp.int32), *last.log)
+            return _Queue(Batch(jax.tree.map(scatter, packed, last.tile), history), scatter(due, last.due))
+
+        if count <= self.tile:
+            return take_tile(queue, every, gather=lambda leaf: leaf, scatter=lambda old, new: new)
+
+        # The restarts that are due come first. Others fill the last tile, and do not move.
+        is_due = queue.due < end
+        _, order = jax.lax.sort_key_val(~is_due, every)
+
+        def next_tile(index: Array, queue: _Queue) -> _Queue:
+            restarts = jax.lax.dynamic_slice_in_dim(order, index * self.tile, self.tile)
+            return take_tile(
+                queue,
+                restarts,
+                gather=lambda leaf: leaf.at[restarts].get(**_VALID),
+                scatter=lambda old, new: old.at[restarts].set(new, **_VALID),
+            )
+
+        num_tiles = (jnp.sum(is_due, dtype=jnp.int32) + self.tile - 1) // self.tile
+        return jax.lax.fori_loop(0, num_tiles, next_tile, queue)
+
+    def _blank_log(self, tile: PackedTree, length: int) -> Any:
+        """For each step of a round: which restarts took it, and their rows."""
+        taken = jax.ShapeDtypeStruct((len(tile.arrays[0]),), bool)
+        rows = jax.eval_shape(functools.partial(restart.history_rows, self.program, self.inputs), tile)
+        return jax.tree.map(lambda each: jnp.zeros((length, *each.shape), each.dtype), (taken, rows))
+
+    def _steps(self, first: _Steps, limit: Limit, keys: list[Array], end: Array) -> _Steps:
+        """Take one tile through a round, and log its history rows."""
+
+        def one_step(carry: _Steps) -> _Steps:
+            def stepped(old: PackedTree, due: Array, active: Array, limit: Limit) -> tuple[PackedTree, Array]:
+                run = old.unpack()
+                new = self._step(run, limit, keys, carry.clock, active)
+                return blocks.where(active, (old.updated(run, new), self._due(new, limit)), (old, due))
+
+            # A resumed restart that is ahead waits for the clock, so it draws what it would have drawn alone.
+            active = (carry.due == carry.clock) & (carry.clock < end)
+            tile, due = self._over_restarts(stepped, carry.tile, carry.due, active, limit)
+            log = carry.log
+            if log is not None:
+                entry, place = (
+                    (active, restart.history_rows(self.program, self.inputs, tile)),
+                    carry.clock - first.clock,
+                )
+                log = jax.tree.map(lambda rows, new: rows.at[place].set(new, mode="drop"), log, entry)
+            return _Steps(tile, due, carry.clock + 1, log)
+
+        def one_block(carry: _Steps) -> _Steps:
+            return jax.lax.fori_loop(0, self.block, lambda _, carry: one_step(carry), carry)
+
+        first = _meshes.varying(first, _meshes.varying_axes(first.tile))
+        body = one_step if self.block == 1 else one_block
+        return jax.lax.while_loop(lambda carry: jnp.min(carry.due) < end, body, first)
+
+    def _step(self, run: RunState, limit: Limit, keys: list[Array], clock: Array, active: Array) -> RunState:
+        """The caller discards it unless `active`, so a host objective is then not called.
+
+        Every active restart has taken `clock` steps and has these `keys`. They are passed apart from its
+        state so that `vmap` leaves them unbatched, and with them what the restarts share.
+        """
+        inputs, select = self.inputs.of(run.problem), self.program.layout.select
+
+        def evaluate(index: int, proposal: Proposal, count: Any) -> tuple[Reply, None]:
+            rows = proposal.evaluate(lambda tree, key, row: inputs.objective(select(tree), key, active & (row < count)))
+            if self.program.skips:
+                rows = jnp.where((jnp.arange(len(rows), dtype=jnp.int32) < count)[:, None], rows, jnp.nan)
+            return Reply(rows), None
+
+        old_states = find_ours(run.opt_state)
+        in_step = [ours._replace(count=clock, key=key) for ours, key in zip(old_states, keys, strict=True)]
+        in_step_run = run._replace(opt_state=replace_ours(run.opt_state, in_step))
+        new, _ = step.step(self.program, inputs, in_step_run, limit, evaluate)
+        new_states = [
+            ours._replace(key=old.key) for ours, old in zip(find_ours(new.opt_state), old_states, strict=True)
+        ]
+        return new._replace(opt_state=replace_ours(new.opt_state, new_states))
+
+    def _over_restarts(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Without `vmap`, XLA no longer merges the slices of a tree with several leaves."""
+        over = jax.vmap if len(self.program.layout.slots) > 1 else over_rows
+        return over(function)(*arguments)

@@ -1,0 +1,1 @@
+"""The self-tuning solver: several searches, and a scheduler that gives each its turns."""

@@ -1,0 +1,88 @@
+"""Which searches suit a problem. docs/adaptive.md gives the idea of each."""
+
+import math
+
+from jfddfd._directions.samplers import Stencil
+from jfddfd._solvers.perturbations import num_probes
+from jfddfd._solvers.portfolio.alone import Alone
+from jfddfd._solvers.portfolio.portfolio import Portfolio
+from jfddfd._solvers.portfolio.search import Search
+from jfddfd._solvers.portfolio.searches.annealing.search import Annealing
+from jfddfd._solvers.portfolio.searches.descent.search import Descent
+from jfddfd._solvers.portfolio.searches.enumeration import Enumeration
+from jfddfd._solvers.portfolio.searches.evolution import Evolution
+from jfddfd._solvers.portfolio.searches.gauss_newton.search import GaussNewton
+from jfddfd._solvers.portfolio.searches.plateau import PlateauCheck
+from jfddfd._solvers.portfolio.searches.pursuit import Pursuit
+from jfddfd._solvers.portfolio.searches.screening import Screening
+from jfddfd._solvers.portfolio.searches.smoothness import SmoothnessTest
+from jfddfd._solvers.protocol import Traits
+from jfddfd._solvers.scales import MOST_FULL_DIM
+
+METRICS = ("auto", "full", "diagonal")
+
+# A population takes several times the memory of a full metric, and in many dimensions it is too slow to be of use.
+_MOST_EVOLVED_DIM = 64
+# Without one, a hard run ends when this many careful annealings in a row have failed.
+_PATIENCE = 2
+# The fewest pairs that a step takes by default, and their number where it does not look along every direction.
+_FEWEST_PAIRS, _HIGH_DIM_PAIRS = 5, 16
+# A mean, a rise and one residual need three pairs, which this many samples round up to.
+FEWEST_SAMPLES = 5
+
+
+def self_tuning_solver(
+    num_samples: int | None, metric: str, sampler: str, rank: int, attempts: bool | None, traits: Traits
+) -> Portfolio | Alone:
+    dim = traits.layout.size
+    if traits.num_residuals:
+        return _for_fits(sampler, traits)
+    full = dim <= MOST_FULL_DIM if metric == "auto" else metric == "full"
+    stencil = Stencil(sampler, _pairs(num_samples, dim), mirrored=True, center=True, orthogonal=True, rank=rank)
+    if not (traits.attempts if attempts is None else attempts):
+        return Alone(stencil, Annealing(stencil, full), full)
+    is_vector = dim > 0 and (full or not (traits.layout.apart or sampler == "low_rank"))
+    if not is_vector:
+        return Portfolio(stencil, {"annealing": Annealing(stencil, full, _PATIENCE)}, full, has_region=False)
+    guessed = traits.guessed and dim <= MOST_FULL_DIM
+    listed = searches(stencil, full, traits)
+    return Portfolio(stencil, listed, full, has_region=True, guessed=guessed, skips=traits.skips)
+
+
+def searches(stencil: Stencil, full: bool, traits: Traits) -> dict[str, Search]:
+    """For parameters in one vector. Of two that are urgent, the earlier goes first."""
+    dim, skips = traits.layout.size, traits.skips
+    rows = stencil.num_evals + num_probes(traits.num_integers, stencil)
+    is_discrete = traits.num_integers == dim
+    is_small = dim <= _MOST_EVOLVED_DIM
+    listed = {
+        "smoothness": SmoothnessTest(rows, skips),
+        "enumeration": Enumeration(rows, skips) if is_discrete else None,
+        "descent": None if is_discrete else Descent(dim, rows, skips, full),
+        "screening": None if is_discrete else Screening(rows),
+        "annealing": Annealing(stencil, full, patience=0 if is_small else _PATIENCE),
+        "evolution": Evolution(rows) if is_small else None,
+        "plateau": PlateauCheck() if is_small and 2 * dim <= rows else None,
+    }
+    return {name: search for name, search in listed.items() if search is not None}
+
+
+def _for_fits(sampler: str, traits: Traits) -> Portfolio:
+    """For least squares. A step holds a central Jacobian in any dimension."""
+    dim, skips = traits.layout.size, traits.skips
+    stencil = Stencil(sampler, max(dim, _FEWEST_PAIRS), mirrored=True, center=True, orthogonal=True)
+    is_small = dim <= _MOST_EVOLVED_DIM
+    listed: dict[str, Search] = {
+        "gauss_newton": GaussNewton(dim, skips),
+        "pursuit": Pursuit(stencil.num_evals, freedom=traits.num_residuals - dim),
+        "annealing": Annealing(stencil, full=True, patience=0 if is_small else _PATIENCE),
+    }
+    if is_small:
+        listed["evolution"] = Evolution(stencil.num_evals)
+    return Portfolio(stencil, listed, True, has_region=True, guessed=traits.guessed, skips=skips)
+
+
+def _pairs(num_samples: int | None, dim: int) -> int:
+    if num_samples is not None:
+        return math.ceil(num_samples / 2)
+    return max(dim, _FEWEST_PAIRS) if dim <= MOST_FULL_DIM else _HIGH_DIM_PAIRS

@@ -1,0 +1,77 @@
+"""The scheduler: between two turns it books what the last has found, and chooses the next search and its start.
+
+It knows no search by name. An urgent one goes first, and otherwise whichever of the willing has paid least.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jfddfd._solvers.portfolio.findings import Change, Findings, Phase
+from jfddfd._solvers.portfolio.search import Priority, Report, SearchContext
+from jfddfd._solvers.status import first_true, has_converged
+from jfddfd._space import blocks
+
+
+def booked(old: Findings, report: Report, change: Change, best: Any, was_local: Any) -> Findings:
+    """The findings after a turn."""
+    converged = has_converged(report.status)
+    has_descended = was_local & old.from_best
+    is_news = change.matters | has_descended
+    has_returned = report.returned & ~change.moved
+    holds_best = converged & (change.gained | has_descended | has_returned) & (best.violation <= 0)
+
+    def count(flag: Array) -> Array:
+        return (report.explored & flag).astype(old.returns.dtype)
+
+    return old._replace(
+        incumbent=blocks.where(is_news | change.gained, best, old.incumbent),
+        phase=jnp.where(is_news, _phase(converged, report.hands_over, change), old.phase),
+        convergence=jnp.where(holds_best, report.status, old.convergence),
+        stale=jnp.where(change.moved, 0, old.stale),
+        returns=jnp.where(change.moved, 0, old.returns + count(has_returned)),
+        other_minima=old.other_minima + count(~has_returned),
+        rugged=old.rugged | report.rugged,
+    )
+
+
+def _phase(converged: Array, hands_over: Any, change: Change) -> Array:
+    """After a turn that has improved on the incumbent, or descended from it."""
+    return first_true(
+        (converged & change.matters & hands_over, Phase.NEEDS_CONFIRMATION_NOW),
+        (converged & change.matters, Phase.NEEDS_CONFIRMATION),
+        (converged, Phase.CONFIRMED),
+        (change.gained & hands_over, Phase.NEEDS_DESCENT_NOW),
+        (change.gained, Phase.NEEDS_DESCENT),
+        otherwise=Phase.STUCK,
+    )
+
+
+def chosen(priorities: Array, costs: Array, has_target: Any) -> tuple[Array, Array]:
+    """Whose turn it is, and whether the run may end instead."""
+    is_needed, is_willing = priorities == int(Priority.NEEDED), priorities == int(Priority.WILLING)
+    competes = (is_needed | is_willing) & (jnp.any(is_needed) | has_target)
+    # The search of the least rank goes next. One of rank inf never does.
+    ranks = jnp.full_like(costs, jnp.inf)
+    ranks = jnp.where(priorities == int(Priority.LAST), float(jnp.finfo(costs.dtype).max), ranks)
+    ranks = jnp.where(competes, costs, ranks)
+    ranks = jnp.where(priorities == int(Priority.URGENT), -jnp.inf, ranks)
+    return jax.lax.argmin(ranks, 0, jnp.int32), jnp.min(ranks) == jnp.inf
+
+
+def at_start(context: SearchContext, candidate: Any, is_local: Array) -> SearchContext:
+    """With the iterate at the next turn's start. Where descents are slow, the incumbent and candidates take turns."""
+    found, start = context.findings, context.best.x
+    if candidate is not None:
+        is_slow = context.is_hard | (found.was_interrupted & context.has_residuals)
+        may_wait = found.from_best & is_slow & ~found.is_urgent
+        explores = is_local & found.has_candidate & (~found.is_unfinished | may_wait)
+        start = jnp.where(explores, candidate, start)
+        found = found._replace(
+            has_candidate=found.has_candidate & ~explores,
+            from_best=jnp.where(is_local, ~explores, found.from_best),
+        )
+    return dataclasses.replace(context, x=context.space.clip(start), findings=found)
