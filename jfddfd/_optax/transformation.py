@@ -124,7 +124,7 @@ def _sharded(state: FDDFDState, moving: list[Any]) -> FDDFDState:
 def _first_state(optimizer: Optimizer, space: Space, params: Any) -> FDDFDState:
     setup = optimizer.setup(space)
     state = setup.init(optimizer.key)
-    if not setup.solver.takes_turns:
+    if not setup.solver.num_searches:
         return state
     best = jax.tree.map(jnp.asarray, space.layout.tree(space.layout.blocks(params))) if space.layout.size else None
     worst = jnp.full((), jnp.inf, space.layout.dtype)
@@ -149,7 +149,7 @@ def opened(optimizer: Optimizer, state: Any, params: Any) -> tuple[Setup, FDDFDS
 def own_ask(setup: Setup, state: FDDFDState, params: Any) -> Proposal:
     """In a user's own loop it is the state that keeps the incumbent."""
     layout, kept = setup.space.layout, state.memory
-    if not setup.solver.takes_turns:
+    if not setup.solver.num_searches:
         return step.ask(setup, state, params, layout.blocks(params))
     best = Evaluated(kept.best_value, kept.best_violation, jax.tree.map(jnp.asarray, layout.blocks(kept.best)))
     return step.ask(setup, state._replace(memory=kept.inner), params, layout.blocks(params), best=best)
@@ -159,7 +159,7 @@ def own_tell(proposal: Proposal, rows: Array) -> tuple[Any, FDDFDState]:
     """The update as a whole tree, and the state as the user holds it."""
     layout = proposal.setup.space.layout
     update, state, info = step.tell(proposal, rows)
-    if proposal.setup.solver.takes_turns:
+    if proposal.setup.solver.num_searches:
         value, violation, point = better(info.best, proposal.context.best)
         best = jax.tree.map(jnp.asarray, layout.tree(point))
         state = state._replace(memory=_WithIncumbent(best, value, violation, state.memory))

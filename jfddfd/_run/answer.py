@@ -99,7 +99,7 @@ def _fit(job: Job, compiled: Compiled, evaluator: Evaluator, where: Site) -> tup
     count, layout, inputs = job.budget.spacings, job.program.layout, job.inputs.for_steps
     shares = (np.linspace(0, 1, count) if count > 1 else np.array([0.4])).astype(layout.dtype)
     calls: Any = 1 + 2 * layout.size * count
-    if not job.is_stepwise:
+    if not job.program.is_stepwise:
         return evaluator.compiled.call(covariance.measure, inputs, where, shares), calls
     query = compiled.call(covariance.query, inputs.blind, where, shares)
     reply = evaluator(query)

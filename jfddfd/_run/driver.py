@@ -74,7 +74,7 @@ class _Driver:
     def _run_from_python(self) -> tuple[Batch, Status]:
         job = self.job
         loop = None
-        if job.is_stepwise:
+        if job.program.is_stepwise:
             loop = Stepwise(self.compiled, self.evaluator, job.inputs, job.budget.limit, self.evaluator.blank())
         if job.stored is None and job.program.is_local:
             self._compile_ahead(loop)

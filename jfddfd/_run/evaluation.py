@@ -20,7 +20,7 @@ from jfddfd._space.blocks import Blocks
 
 
 class Query(NamedTuple):
-    """Points to evaluate. Every field has a leading axis of restarts.
+    """Points to evaluate. Every field has a leading axis of restarts, or is None if the objective has no use for it.
 
     Attributes:
         x: Blocks with a second axis of points.
@@ -128,8 +128,11 @@ def rows_in_jax(program: Program, inputs: Inputs, query: Query) -> Array:
     chunks = Chunks(program.evals_at_once)
 
     def of_restart(query: Query, problem: Any) -> Array:
+        key = np.zeros(2, np.uint32) if query.key is None else query.key
+
         def row(x: Blocks, index: Array) -> Array:
-            return inputs.of(problem).objective(layout.select(layout.tree(x)), query.key, index < query.count)
+            is_wanted = query.count is None or index < query.count
+            return inputs.of(problem).objective(layout.select(layout.tree(x)), key, is_wanted)
 
         def chunk(indices: Any) -> Array:
             return over_rows(row)(samplers.stored(query.x)(indices), indices)

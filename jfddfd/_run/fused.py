@@ -20,7 +20,7 @@ from jfddfd._optax.step import Proposal
 from jfddfd._run import history as histories
 from jfddfd._run import restart, step, stopping
 from jfddfd._run.evaluation import Reply
-from jfddfd._run.packing import PackedTree
+from jfddfd._run.packing import PackedTree, changes
 from jfddfd._run.program import NEVER, Batch, Inputs, Limit, Program, over_rows
 from jfddfd._space import blocks
 from jfddfd.states import RunState
@@ -149,7 +149,7 @@ class _Loop:
             def stepped(old: PackedTree, due: Array, active: Array, limit: Limit) -> tuple[PackedTree, Array]:
                 run = old.unpack()
                 new = self._step(run, limit, keys, carry.clock, active)
-                return blocks.where(active, (old.updated(run, new), self._due(new, limit)), (old, due))
+                return blocks.where(active, (old.with_leaves(changes(run, new)), self._due(new, limit)), (old, due))
 
             # A resumed restart that is ahead waits for the clock, so it draws what it would have drawn alone.
             active = (carry.due == carry.clock) & (carry.clock < end)

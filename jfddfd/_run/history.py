@@ -60,11 +60,10 @@ def write(buffer: History, restarts: Array, steps: Array, taken: Array, entries:
     return jax.tree.map(lambda field, new: field.at[restarts[None], row].set(new, mode="drop"), buffer, entries)
 
 
-def places(buffer: History, steps: np.ndarray, taken: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where `write` would store one step of each restart, in NumPy: those that keep it, and their rows."""
+def place(buffer: History, step: int) -> int | None:
+    """The row in which `write` would store this step, if it would."""
     rows = buffer.step.shape[1]
-    (restarts,) = np.nonzero(taken & (steps % 2 ** np.frexp(steps // rows)[1] == 0))
-    return restarts, steps[restarts] % rows
+    return None if step % (1 << (step // rows).bit_length()) else step % rows
 
 
 def read(buffer: History, last: History) -> History:

@@ -47,7 +47,6 @@ class Job(NamedTuple):
         differentiable: The same as it was given.
         host: The rows of a host objective, unless a caller's program holds it.
         has_host_constraints: Whether the constraints are left out of the objective's trace.
-        is_stepwise: Whether the loop runs in Python.
         budget: Each restart's.
         fingerprint: That of the problem.
         stored: The leaves of the run to go on from, by name.
@@ -62,7 +61,6 @@ class Job(NamedTuple):
     differentiable: Inputs
     host: HostRows | None
     has_host_constraints: bool
-    is_stepwise: bool
     budget: Budget
     fingerprint: Fingerprint
     stored: Leaves | None
@@ -99,10 +97,13 @@ def prepare(request: Request, checkpoint: Checkpoint | None, users_settings: Cal
     given = _inputs(request, objective, traced, start, family, space, streams)
     inputs = _constant(given)
 
-    program = _program(request, family, chain, inputs, host, streams)
+    needs_python = host is not None or has_host_constraints
+    only_points = not (needs_python or objective.takes_key)
+    program = _program(request, family, chain, inputs, host, streams, only_points)
+    if needs_python or (is_concrete((inputs, stored)) and stepwise.suits(program, inputs)):
+        program = dataclasses.replace(program, is_stepwise=True)
     proof = None if traced is None or has_host_constraints else traced.proof
     fingerprint = Fingerprint.of(space, request.maximize, proof, chain.identity, request.noisy)
-    needs_python = host is not None or has_host_constraints
     return Job(
         request=request,
         objective=objective,
@@ -111,7 +112,6 @@ def prepare(request: Request, checkpoint: Checkpoint | None, users_settings: Cal
         differentiable=given._replace(settings=None, key=None),
         host=host,
         has_host_constraints=has_host_constraints,
-        is_stepwise=needs_python or (is_concrete((inputs, stored)) and stepwise.suits(program, inputs)),
         budget=Budget.of(
             request, program, first=saved is not None or not _is_proved(stored, fingerprint, program.restarts)
         ),
@@ -254,7 +254,13 @@ def _inputs(
 
 
 def _program(
-    request: Request, family: Family, chain: Chain, inputs: Inputs, host: HostRows | None, streams: int
+    request: Request,
+    family: Family,
+    chain: Chain,
+    inputs: Inputs,
+    host: HostRows | None,
+    streams: int,
+    only_points: bool,
 ) -> Program:
     restarts = streams * (family.size if request.group is None else request.group.size)
     concrete = is_concrete((_constant(request.numbers), inputs))
@@ -273,6 +279,7 @@ def _program(
         mesh=request.mesh if request.spread == "restarts" else None,
         chunks=Chunks(request.batch_size, request.mesh if request.spread == "samples" else None),
         platform=platform,
+        needs_only_points=only_points,
         numbers=inputs.objective.numbers_per_sample if host is None else 1,
         # A host objective gets the whole batch at once, and skips the finished restarts itself.
         tile_size=restarts if request.is_host else request.tile_size,

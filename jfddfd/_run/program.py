@@ -32,6 +32,8 @@ NEVER = int(np.iinfo(np.int32).max)
 _BLOCK = 16
 # With at most this many numbers in a step, a run on a CPU usually takes longer to compile than to finish.
 _MOST_SMALL_NUMBERS = 2**16
+# A leaf with more numbers than this, over all restarts, takes longer to copy than to pass in a call of its own.
+_MOST_PACKED_NUMBERS = 2**11
 
 
 class Inputs(NamedTuple):
@@ -119,8 +121,8 @@ def over_rows(function: Callable[..., Any]) -> Callable[..., Any]:
     def mapped(*arguments: Any) -> Any:
         if len(jax.tree.leaves(arguments)[0]) > 1:
             return jax.vmap(function)(*arguments)
-        result = function(*jax.tree.map(lambda leaf: leaf[0], arguments))
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], result)
+        result = function(*jax.tree.map(lambda leaf: leaf.reshape(leaf.shape[1:]), arguments))
+        return jax.tree.map(lambda leaf: jax.lax.broadcast(leaf, [1]), result)
 
     return mapped
 
@@ -142,6 +144,8 @@ class Program:
         mesh: The devices over which the restarts are spread.
         chunks: The user's `batch_size`, and the devices over which each step's samples are spread.
         platform: That of the devices, or None inside a caller's program, which may be compiled for any.
+        needs_only_points: Whether the objective takes no key, and calls no Python that could be spared.
+        is_stepwise: Whether the loop runs in Python.
         numbers: The size of the largest array that the objective needs for one point, where that matters.
         tile_size: The user's, likewise.
         pause: The steps of which every pause is a multiple, likewise.
@@ -159,6 +163,8 @@ class Program:
     mesh: Mesh | None
     chunks: Chunks
     platform: str | None
+    needs_only_points: bool
+    is_stepwise: bool = False
     numbers: int = 1
     tile_size: int | None = None
     pause: int = 0
@@ -207,6 +213,11 @@ class Program:
     @property
     def evals_at_once(self) -> int:
         return max(min(setup.num_rows, setup.chunks.batch_size or NEVER) for setup in self.setups)
+
+    @property
+    def most_packed(self) -> int:
+        """The longest leaf that is packed with others."""
+        return _MOST_PACKED_NUMBERS // self.restarts if self.is_stepwise else 0
 
     @property
     def is_chunked(self) -> bool:

@@ -61,13 +61,15 @@ def start(program: Program, inputs: Inputs, reply: Reply, spend: Array) -> Batch
             statistics=stopping.begin(x, first.value, jnp.logical_not(is_pinned), program.noisy),
             problem=problem,
         )
-        return pack(run)
+        return pack(run, program.most_packed)
 
     return _placed(program, over_rows(one)(*_beginnings(program, inputs), program.problem_of_each, reply), None)
 
 
 def packed(program: Program, run: RunState) -> Batch:
-    return _placed(program, jax.vmap(pack)(run._replace(history=None)), run.history)
+    return _placed(
+        program, jax.vmap(lambda each: pack(each, program.most_packed))(run._replace(history=None)), run.history
+    )
 
 
 def with_history(rows: int, program: Program, inputs: Inputs, restarts: PackedTree) -> Batch:

@@ -4,6 +4,7 @@ A round asks each restart for its points, evaluates them all at once, and tells 
 compiled for one search at a time, when it first has the turn. Restarts in another search's turn pass through unchanged.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,13 +14,14 @@ import numpy as np
 from jax import Array
 
 from jfddfd._compile import Compiled, with_static
+from jfddfd._objective.host import num_cores
 from jfddfd._run import history as histories
 from jfddfd._run import restart, step, stopping
 from jfddfd._run.evaluation import Evaluator, Query, Reply
-from jfddfd._run.packing import PackedTree, pack
+from jfddfd._run.history import History
+from jfddfd._run.packing import PackedTree, changes, pack
 from jfddfd._run.program import NEVER, Batch, Inputs, Limit, Program, over_rows
 from jfddfd._solvers.protocol import BETWEEN_TURNS
-from jfddfd._space import blocks
 from jfddfd.states import RunState
 
 # In place of a turn, for a restart that takes no more steps.
@@ -48,36 +50,38 @@ class Stepwise:
         self._compiled, self._inputs, self._blank = compiled, inputs, blank
         self._evaluate = evaluator.bound(evaluator.compiled.call_often)
         self._program = evaluator.program
-        self._constants = jax.device_put(pack(jax.device_get((inputs.blind.for_steps, limit)), np))
-        # Within a chain a step cannot be left unfinished, so there all searches are compiled together.
-        self._by_search = self._program.chain.is_bare and self._program.setups[0].solver.takes_turns
-        self._waiting: Any = 0
+        self._constants = jax.device_put(
+            pack(jax.device_get((inputs.blind.for_steps, limit)), self._program.most_packed, xp=np)
+        )
+        self._num_searches = _num_searches(self._program)
 
     def prepare(self, batch: Batch) -> None:
         """Begin to compile what every run needs. The batch may be abstract."""
-        turns = jax.ShapeDtypeStruct((self._program.restarts,), np.int32)
-        self._compiled.ahead(_between_turns, self._constants, batch.packed, turns, often=True)
+        self._compiled.ahead(_between_turns, self._constants, batch.packed, often=True)
         self._compile_ahead(0, batch.packed)
 
     def advance(self, batch: Batch, until: int) -> tuple[Batch, int]:
         """Step until the restart that is furthest behind gets to `until`. Also returns the next step that is due."""
-        packed, history = batch.packed, jax.tree.map(np.array, batch.history)
-        packed, turns = self._hand_over(packed, np.full(self._program.restarts, BETWEEN_TURNS, np.int32))
-        nit = np.array(packed.unpack().nit)
-        idle = self._idle_queries(packed) if len(nit) > 1 else None
-        while (due := int(np.min(nit, initial=NEVER, where=turns != _ENDED))) < until:
-            is_stepping = turns != _ENDED
+        history = jax.tree.map(np.array, batch.history)
+        packed, turns = self._hand_over(batch.packed)
+        nit = packed.unpack().nit.tolist()
+        idle = self._compiled.call(_idle, self._constants, packed) if len(nit) > 1 else None
+        while True:
+            stepping = [index for index, turn in enumerate(turns) if turn != _ENDED]
+            due = min((nit[index] for index in stepping), default=NEVER)
+            if due >= until:
+                return Batch(packed, history), due
             packed, turns = self._round(packed, turns, idle)
-            nit += is_stepping
+            for index in stepping:
+                nit[index] += 1
             if history is not None:
-                self._record(history, packed, nit, is_stepping)
-        return Batch(packed, history), due
+                self._record(history, packed, {index: nit[index] for index in stepping})
 
-    def _round(self, packed: PackedTree, turns: np.ndarray, idle: Any) -> tuple[PackedTree, np.ndarray]:
+    def _round(self, packed: PackedTree, turns: list[int], idle: Any) -> tuple[PackedTree, list[int]]:
         call, constants = self._compiled.call_often, self._constants
-        searches = sorted(set(turns.tolist()) - {_ENDED})
-        # A lone restart is always in the turn of the piece that is called, and passing arrays takes time.
-        marks = None if idle is None else turns
+        searches = sorted(set(turns) - {_ENDED})
+        # A lone restart is always in the turn of the piece that is called, and passing an array takes time.
+        marks = None if idle is None else np.array(turns, np.int32)
         queries = idle
         for turn in searches:
             self._compile_in_time(turn, packed)
@@ -86,40 +90,36 @@ class Stepwise:
         for turn in searches:
             changed, new_turns = call(self._piece(_tell, turn), constants, packed, marks, points, replies)
             packed, marks = packed.with_arrays(changed), None if idle is None else new_turns
-        turns = np.asarray(new_turns)
-        return self._hand_over(packed, turns) if BETWEEN_TURNS in turns.tolist() else (packed, turns)
+        turns = np.asarray(new_turns).tolist()
+        return self._hand_over(packed) if BETWEEN_TURNS in turns else (packed, turns)
 
-    def _hand_over(self, packed: PackedTree, turns: np.ndarray) -> tuple[PackedTree, np.ndarray]:
-        changed, report = self._compiled.call_often(_between_turns, self._constants, packed, turns)
-        turns, self._waiting = np.asarray(report).T
-        return packed.with_arrays(changed), turns
+    def _hand_over(self, packed: PackedTree) -> tuple[PackedTree, list[int]]:
+        changed, turns = self._compiled.call_often(_between_turns, self._constants, packed)
+        return packed.with_arrays(changed), np.asarray(turns).tolist()
 
     def _piece(self, function: Callable[..., Any], turn: int) -> Callable[..., Any]:
-        return with_static(function, turn if self._by_search else None)
+        return with_static(function, turn if self._num_searches else None)
 
-    def _idle_queries(self, packed: PackedTree) -> list[Query]:
-        return self._compiled.call(_idle, self._constants, packed)
-
-    def _record(self, history: Any, packed: PackedTree, nit: np.ndarray, is_stepping: np.ndarray) -> None:
-        restarts, places = histories.places(history, nit, is_stepping)
-        if len(restarts):
+    def _record(self, history: History, packed: PackedTree, steps: dict[int, int]) -> None:
+        """In place, for the restarts that have just taken these steps."""
+        places = {index: histories.place(history, step) for index, step in steps.items()}
+        if restarts := [index for index, place in places.items() if place is not None]:
             rows = self._compiled.call_often(restart.history_rows, self._inputs.for_history, packed)
             for field, new in zip(jax.tree.leaves(history), jax.tree.leaves(rows), strict=True):
-                field[restarts, places] = np.asarray(new)[restarts]
+                field[restarts, [places[index] for index in restarts]] = np.asarray(new)[restarts]
 
     def _compile_in_time(self, turn: int, packed: PackedTree) -> None:
-        """While a new search compiles, those that wait for a turn are traced, and so follow it on the other core."""
-        if not self._compile_ahead(turn, packed):
-            return
-        waiting = int(np.bitwise_or.reduce(self._waiting))
-        for other in range(waiting.bit_length()):
-            if waiting >> other & 1 and self._compiled.is_compiling(self._piece(_tell, turn)):
-                self._compile_ahead(other, packed)
+        """While a search compiles for its first turn, another core would be idle, so the next ones are begun there."""
+        tell = self._piece(_tell, turn)
+        self._compile_ahead(turn, packed)
+        for other in range(turn + 1, self._num_searches):
+            if not self._compiled.is_compiling(tell) or num_cores() == 1:
+                return
+            self._compile_ahead(other, packed)
 
-    def _compile_ahead(self, turn: int, packed: PackedTree) -> bool:
-        """Whether that was still to do."""
+    def _compile_ahead(self, turn: int, packed: PackedTree) -> None:
         if self._compiled.has(self._piece(_tell, turn)):
-            return False
+            return
         marks = idle = None
         if self._program.restarts > 1:
             marks = jax.ShapeDtypeStruct((self._program.restarts,), np.int32)
@@ -129,7 +129,6 @@ class Stepwise:
         self._compiled.ahead(*asking, often=True)
         replies = [self._like_reply(jax.tree.leaves(x)[0].shape[1]) for x in points]
         self._compiled.ahead(self._piece(_tell, turn), self._constants, packed, marks, points, replies, often=True)
-        return True
 
     def _like_reply(self, num_rows: int) -> Reply:
         rows, calls = self._blank
@@ -142,11 +141,11 @@ def _ask(
     """The queries of the restarts in this turn, and `others` for the rest."""
     inputs, limits = constants.unpack()
 
-    def one(packed: PackedTree, limit: Limit, own_turn: Any, others: Any) -> list[Query]:
-        queries = step.ask(program, inputs, packed.unpack(), limit, turn)
-        return queries if own_turn is None else blocks.where(own_turn == (turn or 0), queries, others)
+    def one(run: RunState, limit: Limit) -> tuple[RunState, list[Query]]:
+        return run, _needed(program, step.ask(program, inputs, run, limit, turn))
 
-    return over_rows(one)(packed, limits, turns, others)
+    _, queries = _over_restarts(one, packed, limits)
+    return queries if turns is None else _where(turns == (turn or 0), queries, others)
 
 
 def _tell(
@@ -161,45 +160,65 @@ def _tell(
     """The arrays that have changed, and each restart's next turn."""
     inputs, limits = constants.unpack()
 
-    def one(packed: PackedTree, limit: Limit, own_turn: Any, points: list[Any], replies: list[Reply]) -> Any:
-        run = packed.unpack()
+    def one(run: RunState, limit: Limit, points: list[Any], replies: list[Reply]) -> tuple[RunState, Array]:
         new, next_turn = step.step(program, inputs, run, limit, lambda index, *_: (replies[index], points[index]), turn)
         # Even the last step is finished first, as it is in the fused loop.
-        next_turn = jnp.where(next_turn == BETWEEN_TURNS, next_turn, _or_ended(inputs, new, limit, turn or 0))
-        return _changes(packed, run, new, True if own_turn is None else own_turn == (turn or 0), next_turn, own_turn)
+        return new, jnp.where(next_turn == BETWEEN_TURNS, next_turn, _or_ended(inputs, new, limit, turn or 0))
 
-    return over_rows(one)(packed, limits, turns, points, replies)
+    stepped = _over_restarts(one, packed, limits, points, replies)
+    return stepped if turns is None else _where(turns == (turn or 0), stepped, (packed.arrays, turns))
 
 
-def _between_turns(program: Program, constants: PackedTree, packed: PackedTree, turns: Array) -> tuple[Any, Array]:
-    """The arrays that have changed, and for each restart its turn and the searches that are waiting."""
+def _between_turns(program: Program, constants: PackedTree, packed: PackedTree) -> tuple[Any, Array]:
+    """The arrays that have changed, and each restart's turn. Only those between two turns change."""
     inputs, limits = constants.unpack()
 
-    def one(packed: PackedTree, limit: Limit, own_turn: Array) -> Any:
-        run = new = packed.unpack()
-        turn = waiting = jnp.int32(0)
-        if program.chain.is_bare and program.setups[0].solver.takes_turns:
-            new, info = step.next_turn(program, inputs, run, limit)
-            turn, waiting = info.turn, info.waiting
-        report = jnp.stack([_or_ended(inputs, new, limit, turn), waiting])
-        return _changes(packed, run, new, own_turn == BETWEEN_TURNS, report, jnp.stack([own_turn, jnp.int32(0)]))
+    def one(run: RunState, limit: Limit) -> tuple[RunState, Array]:
+        run, turn = step.next_turn(program, inputs, run, limit) if _num_searches(program) else (run, 0)
+        return run, _or_ended(inputs, run, limit, turn)
 
-    return over_rows(one)(packed, limits, turns)
+    return _over_restarts(one, packed, limits)
 
 
 def _idle(program: Program, constants: PackedTree, packed: PackedTree) -> list[Query]:
     inputs, _ = constants.unpack()
-    return jax.vmap(lambda each: [step.idle_query(inputs, each.unpack(), setup) for setup in program.setups])(packed)
+    queries = jax.vmap(lambda run: [step.idle_query(inputs, run, setup) for setup in program.setups])(packed.unpack())
+    return _needed(program, queries)
+
+
+def _needed(program: Program, queries: list[Query]) -> list[Query]:
+    return [Query(query.x, None, None) for query in queries] if program.needs_only_points else queries
+
+
+def _num_searches(program: Program) -> int:
+    """Those that are compiled one by one. Within a chain a step cannot be left unfinished, so there none is."""
+    return program.setups[0].solver.num_searches if program.chain.is_bare else 0
 
 
 def _or_ended(inputs: Inputs, run: RunState, limit: Limit, turn: Any) -> Array:
     return jnp.where(stopping.is_running(inputs, run, limit), turn, _ENDED).astype(jnp.int32)
 
 
-def _changes(packed: PackedTree, old: RunState, new: RunState, is_due: Any, report: Array, old_report: Any) -> Any:
-    """Only the arrays that a search writes to leave its program."""
-    updated = packed.updated(old, new)
-    if is_due is not True:
-        updated, report = blocks.where(is_due, (updated, report), (packed, old_report))
-    pairs = zip(updated.arrays, packed.arrays, strict=True)
-    return [None if array is before else array for array, before in pairs], report
+def _over_restarts(function: Callable[..., Any], packed: PackedTree, *arguments: Any) -> tuple[tuple[Any, ...], Any]:
+    """From a function that returns a run and more: the arrays that have changed, with None for the others, and that."""
+
+    def one(run: RunState, *arguments: Any) -> Any:
+        new, more = function(run, *arguments)
+        return changes(run, new), more
+
+    def each(mapped: Callable[..., Any], packed: PackedTree, *arguments: Any) -> Any:
+        changed, more = mapped(packed.unpack(), *arguments)
+        return tuple(changes(packed.arrays, packed.with_leaves(changed).arrays)), more
+
+    if len(packed.arrays[0]) == 1:
+        return over_rows(functools.partial(each, one))(packed, *arguments)
+    return each(jax.vmap(one), packed, *arguments)
+
+
+def _where(is_due: Array, new: Any, old: Any) -> Any:
+    """For each restart. None in `new` stays."""
+
+    def chosen(new: Any, old: Any) -> Any:
+        return None if new is None else jnp.where(jnp.expand_dims(is_due, range(1, new.ndim)), new, old)
+
+    return jax.tree.map(chosen, new, old, is_leaf=lambda node: node is None)

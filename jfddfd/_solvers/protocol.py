@@ -140,7 +140,6 @@ class Info(NamedTuple):
             solver makes sure for itself that it ends at a minimum.
         holds_minimum: Whether a search has converged at the incumbent, although the solver would look further.
         turn: The index of the search that takes the next step, or `BETWEEN_TURNS`.
-        waiting: After `next_turn`, a bit for each search that wants a turn.
     """
 
     radius: Array
@@ -151,14 +150,11 @@ class Info(NamedTuple):
     on_slope: Any = None
     holds_minimum: Any = False
     turn: Any = 0
-    waiting: Any = 0
 
 
 class Solver(abc.ABC):
     """An instance holds settings only. Its state is a pytree of arrays, in named tuples and dicts."""
 
-    # Whether it has several searches that take turns. Its iterate then jumps, and its answer is the incumbent.
-    takes_turns = False
     # Whether its step takes so long to compile that it is worth keeping for the next objective.
     compiles_slowly = False
 
@@ -185,6 +181,11 @@ class Solver(abc.ABC):
     def next_turn(self, state: Any, context: Context) -> tuple[Blocks, Any, Info]:
         """The rest of a step that has ended `BETWEEN_TURNS`. Any other state it only reports on."""
         raise NotImplementedError
+
+    @property
+    def num_searches(self) -> int:
+        """Those that take turns, if any do. Its iterate then jumps, and its answer is the incumbent."""
+        return 0
 
     def arranged(self, layout: Layout) -> Layout:
         """The blocks in which it wants the leaves."""

@@ -84,7 +84,11 @@ class Portfolio(Sampling):
     guessed: bool = False
     skips: bool = False
 
-    takes_turns = compiles_slowly = True
+    compiles_slowly = True
+
+    @property
+    def num_searches(self) -> int:
+        return len(self.searches)
 
     def arranged(self, layout: Layout) -> Layout:
         return layout.joined() if self.full else super().arranged(layout)
@@ -251,8 +255,7 @@ class Portfolio(Sampling):
 
         new = state._replace(turn=turn, steps=jnp.zeros_like(state.steps), findings=shared.findings)
         status = first_true((is_done, state.findings.ending), otherwise=Status.RUNNING)
-        waiting = jnp.sum((priorities != int(Priority.NONE)) << self._indices, dtype=jnp.int32)
-        return blocks.subtract(start, context.x), new, _info(new, status)._replace(waiting=waiting)
+        return blocks.subtract(start, context.x), new, _info(new, status)
 
 
 def _filled(points: Points, indices: Any) -> Blocks:
@@ -263,7 +266,7 @@ def _filled(points: Points, indices: Any) -> Blocks:
 
 def _info(state: PortfolioState, status: Array) -> Info:
     holds_minimum = state.findings.has_converged
-    return Info(state.radius, status, holds_minimum=holds_minimum, turn=state.turn, waiting=jnp.int32(0))
+    return Info(state.radius, status, holds_minimum=holds_minimum, turn=state.turn)
 
 
 def _verdict(report: Report, otherwise: Any) -> Array:

@@ -132,7 +132,9 @@ class Evolution(Search):
         trials = self._trials(state, context)
         if not context.space.integers:  # Then the evaluated points are the same, and need not be bred again.
             trials = trials._replace(x=values.at(np.arange(self.rows, dtype=np.int32)))
-        state = _selected(state, findings.comparable(evaluated(values.rows, trials.x), trials.x.dtype), trials)
+        state = _selected(
+            state, findings.comparable(evaluated(values.rows, trials.x), trials.x.dtype), trials, values.constrained
+        )
         left = jnp.asarray(context.evals_left, state.budget.dtype)
         state = state._replace(budget=jnp.where(state.tried == self.rows, left, state.budget))
         size = self._size(state, _age(state, context))
@@ -212,16 +214,15 @@ def _mutants(state: Population, size: Array, age: Array, region: Region, count: 
     return Trials(x=x, parents=parents, settings=jnp.stack([length, share]))
 
 
-def _selected(old: Population, offspring: Evaluated, trials: Trials) -> Population:
+def _selected(old: Population, offspring: Evaluated, trials: Trials, constrained: bool) -> Population:
     """A trial wins a tie, so members drift across plateaus."""
     parents = _member(old, trials.parents)
     winners = jax.vmap(blocks.where)(beats(parents, offspring), parents, offspring)
     # The parents drop out at the end of the order. Writing over them would take a loop on a CPU.
     room = len(old.members.value)
     is_parent = jnp.any(np.arange(room, dtype=np.int32)[:, None] == trials.parents[None], axis=1)
-    others = old.members._replace(violation=jnp.where(is_parent, jnp.nan, old.members.violation))
-    members = jax.tree.map(lambda *both: jnp.concatenate(both), winners, others)
-    order = jnp.lexsort((members.value, members.violation))[:room]
+    members = jax.tree.map(lambda *both: jnp.concatenate(both), winners, old.members)
+    order = _best_first(members, jnp.pad(is_parent, (len(trials.x), 0)), room, constrained)
 
     # Weighting by the gain, and again by the setting itself, offsets the more frequent success of timid trials.
     is_level = parents.violation == winners.violation
@@ -234,6 +235,14 @@ def _selected(old: Population, offspring: Evaluated, trials: Trials) -> Populati
         tried=old.tried + len(trials.x),
         means=jnp.where(total > 0, old.means + _LEARNING * (weighted / total - old.means), old.means),
     )
+
+
+def _best_first(members: Evaluated, is_dropped: Array, count: int, constrained: bool) -> Array:
+    """The indices of the best. On a CPU, one key takes a fraction of the time of two."""
+    if constrained:
+        return jnp.lexsort((members.value, jnp.where(is_dropped, jnp.nan, members.violation)))[:count]
+    merits = jnp.maximum(-members.value, jnp.finfo(members.value.dtype).min)
+    return jax.lax.top_k(jnp.where(is_dropped, -jnp.inf, merits), count)[1]
 
 
 def _has_settled(state: Population, size: Array, context: SearchContext) -> Array:
