@@ -89,7 +89,7 @@ class Compiled:
         key: All that a trace depends on in `source`. What differs in the arguments, `jax.jit` tells apart itself.
         source: Any object. It is not kept.
         levels: LLVM's level of optimization on a CPU for a function that is called a few times, and for one that is
-            called `often`. None leaves all to XLA.
+            called `often`. None leaves all to XLA, as a caller's program requires.
         **options: For `jax.jit`.
     """
 
@@ -112,12 +112,9 @@ class Compiled:
         self._holder.source = None
 
     def call(self, function: Callable[..., Any], *arguments: Any, often: bool = False) -> Any:
-        # JAX forbids compiler options inside a caller's program.
-        return self._call(function, self._levels[often] if is_concrete(arguments) else None, arguments)
-
-    def call_often(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """For arguments that are known to be concrete."""
-        return self._call(function, self._levels[True], arguments)
+        if function in self._ahead:
+            concurrent.futures.wait([self._ahead.pop(function)])
+        return self._jit(function, self._levels[often])(self._holder, *arguments)
 
     def has(self, function: Callable[..., Any]) -> bool:
         """Whether it has been traced before, and so will most likely not be compiled again."""
@@ -136,11 +133,6 @@ class Compiled:
 
     def is_compiling(self, function: Callable[..., Any]) -> bool:
         return function in self._ahead and not self._ahead[function].done()
-
-    def _call(self, function: Callable[..., Any], level: int | None, arguments: tuple[Any, ...]) -> Any:
-        if function in self._ahead:
-            concurrent.futures.wait([self._ahead.pop(function)])
-        return self._jit(function, level)(self._holder, *arguments)
 
     def _jit(self, function: Callable[..., Any], level: int | None) -> Any:
         if (function, level) not in self._jitted:

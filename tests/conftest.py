@@ -13,6 +13,11 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
     # and again with this code generator. Later versions lack it.
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1")
 
+if hasattr(os, "sched_setaffinity") and (worker := os.environ.get("PYTEST_XDIST_WORKER")):
+    # A worker keeps to one core. With more, XLA's idle threads would spin on those of the other workers.
+    cores = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, {cores[int(worker.removeprefix("gw")) % len(cores)]})
+
 import jax
 import pytest
 

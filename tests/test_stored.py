@@ -66,8 +66,8 @@ def test_one_vector_is_cut_into_blocks():
     opt, stored = jfddfd.adaptive_fd_dfd(bounds=(-0.5, 2), metric="diagonal"), unpacked("large_tree")
     state = jfddfd.upgrade(opt, stored["state"], stored["x"])
     metric = np.where(stored["state"]["reflected"], -1, 1) * stored["state"]["memory"]["descent"]["metric"]
-    np.testing.assert_array_equal(state.memory.metric[1].ravel(), metric[:-3])
-    np.testing.assert_array_equal(state.memory.metric[0], metric[-3:])
+    np.testing.assert_array_equal(state.memory["metric"][1].ravel(), metric[:-3])
+    np.testing.assert_array_equal(state.memory["metric"][0], metric[-3:])
     assert bowl(train(opt, bowl, stored["x"], 300, state)[0]) < 0.8 * bowl(stored["x"])
 
 
@@ -144,7 +144,9 @@ def test_an_annealing_of_the_second_format_goes_on_with_its_estimates(name):
     (opt, _), stored = SECOND[name], unpickled(name, 2)
     old, state = optax.tree.get(stored["state"], "anneal"), jfddfd.upgrade(opt, stored["state"], stored["x"])
     cooling = optax.tree.get(state, "cooling")
-    chex.assert_trees_all_equal(*map(jax.tree.leaves, ((cooling.filter, cooling.monitor), (old.descent, old.monitor))))
+    chex.assert_trees_all_equal(
+        *map(jax.tree.leaves, ((cooling["filter"], cooling["monitor"]), (old["descent"], old["monitor"])))
+    )
     np.testing.assert_array_equal(np.abs(first(state, "metric")), np.abs(first(stored["state"], "metric")))
     stepped = jax.jit(lambda state: step(opt, bowl, stored["x"], state)[1].sigma)(state)
     assert 0.2 < stepped / state.sigma < 3.1
@@ -188,17 +190,17 @@ def test_runs_of_the_second_format_go_on_from_the_turn_of_any_search():
         return jnp.sum(418.9829 - x * jnp.sin(jnp.sqrt(jnp.abs(x))))
 
     old = unpickled("run_state_basins", 2)
-    assert set(old.opt_state.memory.plan.turn) == {0, 1, 2}
+    assert set(old.opt_state.memory["plan"]["turn"]) == {0, 1, 2}
     run = {"fun": schwefel, "x0": np.zeros(5, np.float32), "bounds": (-500, 500), "history": 8, "state": old}
     opened = minimize(**run, max_steps=0).state
     for part in ("x", "best_x", "nit", "history"):
         chex.assert_trees_all_equal(getattr(opened, part), getattr(old, part))
     np.testing.assert_array_equal(opened.opt_state.sigma, old.opt_state.sigma)
-    np.testing.assert_allclose(opened.opt_state.memory.radius[:, None] * old.settings["sigma"], old.opt_state.sigma)
+    np.testing.assert_allclose(opened.opt_state.memory["radius"][:, None] * old.settings["sigma"], old.opt_state.sigma)
     signs = np.where(old.opt_state.reflected, -1, 1)[:, None]
     assert signs.min() < 0
-    np.testing.assert_array_equal(opened.opt_state.memory.metric, signs * old.opt_state.memory.search.metric)
-    members = [optax.tree.get(each.opt_state, "members").value for each in (opened, old)]
+    np.testing.assert_array_equal(opened.opt_state.memory["metric"], signs * old.opt_state.memory["search"]["metric"])
+    members = [optax.tree.get(each.opt_state, "members")["value"] for each in (opened, old)]
     np.testing.assert_array_equal(members[0][:, :64], np.sort(members[1]))
     assert minimize(**run, max_steps=1500).restarts.fun.max() < 0.01
 

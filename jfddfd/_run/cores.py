@@ -1,14 +1,16 @@
-"""Restarts on every core of a CPU, which JAX shows as one device that runs a loop on one core."""
+"""The fused loop on every core of a CPU, which JAX shows as one device that runs a loop on one core."""
 
 import concurrent.futures
-from collections.abc import Callable
+import contextlib
+import functools
 from typing import Any
 
 import jax
 import numpy as np
 
-from jfddfd._compile import Compiled, is_concrete
+from jfddfd._compile import Compiled
 from jfddfd._objective.host import num_cores
+from jfddfd._run import fused
 from jfddfd._run.program import Batch, Inputs, Limit, Program
 
 
@@ -21,37 +23,43 @@ def shares(restarts: int, tile: int) -> np.ndarray:
     return np.arange(cores * (restarts if cores == 1 else max(tile, -(-restarts // cores)))).reshape(-1, cores).T
 
 
-def call(
-    compiled: Compiled,
-    advance: Callable[..., Any],
-    program: Program,
-    inputs: Inputs,
-    batch: Batch,
-    limit: Limit,
-    until: Any,
-) -> tuple[Batch, Any]:
-    """The compiled `advance`, with a share of the restarts in each thread where that is possible."""
-    calls_python = any(each.calls_python for each in inputs.traces)
-    alone = program.platform != "cpu" or calls_python or not program.is_local or not is_concrete(batch)
-    if alone or len(rows := shares(program.restarts, program.tile(on_cpu=True))) == 1:
-        return compiled.call(advance, inputs, batch, limit, until, often=True)
-    count, batch, x64 = program.restarts, jax.device_get(batch), jax.config.read("jax_enable_x64")
+class OnCores(contextlib.AbstractContextManager["OnCores"]):
+    """The fused loop of one call outside any trace, with a share of the restarts in each thread where it can."""
 
-    def arguments(row: np.ndarray) -> Any:
-        own = np.minimum(row, count - 1)
-        own_limit = jax.tree.map(lambda leaf: np.where(row < count, leaf[own], 0), limit)
-        return inputs, jax.tree.map(lambda leaf: leaf[own], batch), own_limit, until
+    def __init__(self, compiled: Compiled, program: Program, inputs: Inputs, limit: Limit) -> None:
+        self._compiled, self._inputs, self._limit = compiled, inputs.for_steps, limit
+        is_possible = program.platform == "cpu" and program.is_local
+        is_safe = not any(each.calls_python for each in inputs.traces)
+        tile = program.tile(on_cpu=True) if is_possible and is_safe else program.restarts
+        self._shares = shares(program.restarts, tile)
+        self._pool = concurrent.futures.ThreadPoolExecutor(len(self._shares))
+        self._executable: Any = None
 
-    def share(own: Any) -> tuple[Batch, Any]:
+    def __exit__(self, *error: Any) -> None:
+        self._pool.shutdown()
+
+    def advance(self, batch: Batch, until: int) -> tuple[Batch, Any]:
+        if len(self._shares) == 1:
+            return self._compiled.call(fused.advance, self._inputs, batch, self._limit, np.int32(until), often=True)
+        batch = jax.tree.map(np.asarray, batch)
+        each = [self._arguments(share, batch, until) for share in self._shares]
+        if self._executable is None:
+            # It is compiled in this thread, which has the user's settings of JAX.
+            self._executable = self._compiled.trace(fused.advance, *each[0], often=True).lower().compile()
+        run = functools.partial(self._run, jax.config.read("jax_enable_x64"))
+        parts, clocks = zip(*self._pool.map(run, each), strict=True)
+        return jax.tree.map(self._interleaved, *parts), min(clocks)
+
+    def _arguments(self, share: np.ndarray, batch: Batch, until: int) -> tuple[Any, ...]:
+        count = len(self._limit.step)
+        own = np.minimum(share, count - 1)
+        limit = jax.tree.map(lambda leaf: np.where(share < count, leaf[own], 0), self._limit)
+        return self._inputs, jax.tree.map(lambda leaf: leaf[own], batch), limit, np.int32(until)
+
+    def _run(self, x64: bool, arguments: tuple[Any, ...]) -> tuple[Batch, Any]:
+        """XLA lets go of the interpreter's lock."""
         with jax.enable_x64(x64):
-            return jax.device_get(executable(*own))
+            return jax.tree.map(np.asarray, self._executable(*arguments))
 
-    def interleaved(*leaves: np.ndarray) -> np.ndarray:
-        return np.stack(leaves, 1).reshape(-1, *leaves[0].shape[1:])[:count]
-
-    # It is compiled in this thread, which has the user's settings of JAX. XLA lets go of the interpreter's lock.
-    each = [arguments(row) for row in rows]
-    executable = compiled.trace(advance, *each[0], often=True).lower().compile()
-    with concurrent.futures.ThreadPoolExecutor(len(rows)) as pool:
-        parts, clocks = zip(*pool.map(share, each), strict=True)
-    return jax.tree.map(interleaved, *parts), min(clocks)
+    def _interleaved(self, *leaves: np.ndarray) -> np.ndarray:
+        return np.stack(leaves, 1).reshape(-1, *leaves[0].shape[1:])[: len(self._limit.step)]

@@ -10,10 +10,11 @@ import numpy as np
 from jfddfd import _meshes
 from jfddfd._compile import Compiled, is_concrete, with_static
 from jfddfd._objective.host_rows import beside_the_host
-from jfddfd._run import answer, cores, fused, restart, resume
+from jfddfd._run import answer, fused, restart, resume
+from jfddfd._run.cores import OnCores
 from jfddfd._run.evaluation import Evaluator, Reply
 from jfddfd._run.job import Job, prepare
-from jfddfd._run.program import NEVER, Batch
+from jfddfd._run.program import NEVER, Batch, Inputs
 from jfddfd._run.request import Request
 from jfddfd._run.result import Progress, Result
 from jfddfd._run.stepwise import Stepwise
@@ -30,21 +31,20 @@ def run(request: Request) -> Result:
         job = prepare(request, watch.checkpoint, contexts.enter_context(beside_the_host()) if on_host else None)
         explicit_mesh = _meshes.explicit_mesh((job.inputs, job.stored))
         inputs, stored = contexts.enter_context(_meshes.automatic_axes((job.inputs, job.stored)))
-        job = job._replace(inputs=_on_device(job, inputs), stored=stored)
-        blind = contexts.enter_context(job.program.blind.compiled())
-        seeing = contexts.enter_context(job.program.compiled(*job.inputs.traces))
+        concrete = is_concrete((inputs, stored))
+        job = job._replace(inputs=_on_device(inputs) if concrete and job.program.is_local else inputs, stored=stored)
+        blind = contexts.enter_context(job.program.blind.compiled(concrete))
+        seeing = contexts.enter_context(job.program.compiled(concrete, *job.inputs.traces))
         constrained = job.objective if job.has_host_constraints else None
         evaluator = Evaluator(job.program, job.inputs, seeing, job.host, constrained)
-        result = _Driver(job, blind, evaluator, watch).result()
+        result = _Driver(job, blind, evaluator, watch, contexts).result(concrete)
     if explicit_mesh is None:
         return result
     return jax.tree.map(lambda leaf: _meshes.with_explicit_axes(leaf, explicit_mesh), result)
 
 
-def _on_device(job: Job, inputs: Any) -> Any:
+def _on_device(inputs: Inputs) -> Inputs:
     """The objective's data is copied to the device once, and not at every call."""
-    if not (job.program.is_local and is_concrete(inputs)):
-        return inputs
     return inputs._replace(**jax.device_put({name: getattr(inputs, name) for name in ("objective", "record", "rows")}))
 
 
@@ -56,14 +56,14 @@ class _Driver:
     compiled: Compiled
     evaluator: Evaluator
     watch: Watch
+    contexts: contextlib.ExitStack
     inheritance: resume.Inheritance | None = None
 
-    def result(self) -> Result:
+    def result(self, concrete: bool) -> Result:
         job = self.job
         if not self.compiled.has(restart.start):
             job.program.check_memory()
-        is_traced = not is_concrete((job.inputs, job.stored))
-        batch, stopped = self._run_in_trace() if is_traced else self._run_from_python()
+        batch, stopped = self._run_from_python() if concrete else self._run_in_trace()
 
         query = self.compiled.call(restart.last_query, job.inputs.blind, batch.packed, np.bool_(job.budget.last))
         reply = self.evaluator(query)
@@ -73,19 +73,22 @@ class _Driver:
 
     def _run_from_python(self) -> tuple[Batch, Status]:
         job = self.job
-        loop = None
+        loop: Stepwise | OnCores
         if job.program.is_stepwise:
-            loop = Stepwise(self.compiled, self.evaluator, job.inputs, job.budget.limit, self.evaluator.blank())
+            loop = Stepwise(self.compiled, self.evaluator, job.budget.limit)
+        else:
+            loop = self.contexts.enter_context(
+                OnCores(self.evaluator.compiled, job.program, job.inputs, job.budget.limit)
+            )
         if job.stored is None and job.program.is_local:
             self._compile_ahead(loop)
-        advance = self._advance_fused if loop is None else loop.advance
         # Where steps differ in cost, their number is not known.
         is_known = not job.program.skips or job.budget.spent == Status.MAX_STEPS
         last_step = int(np.max(job.budget.limit.step)) if is_known else None
         distributed = job.program.distributed_mesh is not None
 
         def drive(batch: Batch) -> tuple[Batch, Status]:
-            return self.watch.drive(advance, self._glance, self._save, batch, last_step, distributed)
+            return self.watch.drive(loop.advance, self._glance, self._save, batch, last_step, distributed)
 
         batch, stopped = drive(self._first_batch())
         if self.inheritance is None or not np.any(self.inheritance.searches):
@@ -97,28 +100,28 @@ class _Driver:
         self.watch.check_unused()
         batch = self._first_batch()
         if self.inheritance is None:
-            return self._advance_fused(batch, NEVER)[0], Status.RUNNING
+            return self._to_the_end(batch), Status.RUNNING
 
         def advance_and_recheck(_: Any, carry: tuple[Batch, Any]) -> tuple[Batch, Any]:
-            return self._recheck(self._advance_fused(carry[0], NEVER)[0], carry[1])
+            return self._recheck(self._to_the_end(carry[0]), carry[1])
 
         batch, self.inheritance = jax.lax.fori_loop(0, 2, advance_and_recheck, (batch, self.inheritance))
         return batch, Status.RUNNING
 
-    def _compile_ahead(self, loop: Stepwise | None) -> None:
+    def _compile_ahead(self, loop: Stepwise | OnCores) -> None:
         """Tracing and much of compiling use one core, so one program is traced while another compiles."""
         job, seeing, blank = self.job, self.evaluator.compiled, self.evaluator.blank()
         is_new = not self.compiled.has(restart.start)
-        if not is_new and (loop is not None or seeing.has(fused.advance)):
+        if not is_new and (job.program.is_stepwise or seeing.has(fused.advance)):
             return
         starting = restart.start, job.inputs.blind, blank, np.bool_(job.budget.first)
         batch = self.compiled.trace(*starting).out_info
-        if loop is None and job.program.restarts == 1 and job.request.history is False:
+        if not job.program.is_stepwise and job.program.restarts == 1 and job.request.history is False:
             seeing.ahead(fused.advance, job.inputs.for_steps, batch, job.budget.limit, np.int32(0), often=True)
         if not is_new:
             return
         self.compiled.ahead(*starting)
-        if loop is not None:
+        if isinstance(loop, Stepwise):
             loop.prepare(batch)
         self.compiled.ahead(restart.finish, *self._finishing(batch, blank, Status.RUNNING))
 
@@ -142,10 +145,11 @@ class _Driver:
         with_history = with_static(restart.with_history, 0 if rows is True else rows)
         return self.compiled.call(with_history, self.job.inputs.for_history, batch.packed)
 
-    def _advance_fused(self, batch: Batch, until: int) -> tuple[Batch, Any]:
+    def _to_the_end(self, batch: Batch) -> Batch:
         job = self.job
-        arguments = job.inputs.for_steps, batch, job.budget.limit, np.int32(until)
-        return cores.call(self.evaluator.compiled, fused.advance, job.program, *arguments)
+        return self.evaluator.compiled.call(
+            fused.advance, job.inputs.for_steps, batch, job.budget.limit, np.int32(NEVER)
+        )[0]
 
     def _recheck(self, batch: Batch, inheritance: resume.Inheritance) -> tuple[Batch, resume.Inheritance]:
         return self.compiled.call(resume.recheck, batch, inheritance, self.job.budget.limit)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -64,7 +64,10 @@ class Evaluator:
     constrained: Objective | None
 
     def __call__(self, query: Query) -> Reply:
-        return self.bound(functools.partial(self.compiled.call, often=True))(query)
+        if self.host is not None:
+            return self._on_host(query)
+        rows = self.compiled.call(rows_in_jax, self._data, query, often=True)
+        return Reply(rows) if self.constrained is None else self._with_constraints(query, rows)
 
     def blank(self) -> Reply:
         """That for one point of each restart which is not evaluated."""
@@ -76,15 +79,11 @@ class Evaluator:
         width = row.size + (0 if self.constrained is None else self.constrained.num_constraints)
         return Reply(np.broadcast_to(np.array(np.inf, row.dtype), (restarts, 1, width)))
 
-    def bound(self, call: Callable[..., Any]) -> Callable[[Query], Reply]:
-        """With this way to call a compiled function."""
-        if self.host is not None:
-            return self._on_host
+    @functools.cached_property
+    def _data(self) -> Inputs:
+        """The objective's alone, since every array of a call takes time."""
         nothing = Inputs._make([None] * len(Inputs._fields))
-        inputs = nothing._replace(objective=self.inputs.objective, rows=self.inputs.rows)
-        if self.constrained is not None:
-            return lambda query: self._with_constraints(query, call(rows_in_jax, inputs, query))
-        return lambda query: Reply(call(rows_in_jax, inputs, query))
+        return nothing._replace(objective=self.inputs.objective, rows=self.inputs.rows)
 
     def _on_host(self, query: Query) -> Reply:
         assert self.host is not None

@@ -76,6 +76,7 @@ class PackedTree:
         """The columns of each leaf in one array, by the first of them."""
         array = self.arrays[index]
         columns = sorted(slot.column for slot in self.slots if slot.array == index and slot.column is not None)
+        pieces: Any
         if is_traced(array):
             pieces = jax.lax.split(array, np.diff([*columns, array.shape[-1]]).tolist(), array.ndim - 1)
         else:  # NumPy splits at once, where JAX would compile first.
@@ -106,6 +107,7 @@ def pack(tree: Any, most: int = 0, xp: Any = jnp) -> PackedTree:
 
 def changes(old: Any, new: Any) -> list[Any]:
     """The leaves of `new`, with None for each that is the very leaf of `old`."""
+    treedef: Any
     leaves, treedef = jax.tree.flatten(old)
     return [None if leaf is before else leaf for before, leaf in zip(leaves, treedef.flatten_up_to(new), strict=True)]
 

@@ -174,14 +174,14 @@ class Program:
         """Without what it knows of the objective's size, for code that is to serve any."""
         return dataclasses.replace(self, numbers=1, tile_size=None, pause=0)
 
-    def compiled(self, *traces: Traced) -> Compiled:
+    def compiled(self, is_concrete: bool, *traces: Traced) -> Compiled:
         """The functions of this program that call these traces, and no others."""
         fields = [getattr(self, field.name) for field in dataclasses.fields(self) if field.compare]
         key: Hashable = (*fields, self.chain.key, self.layout, self.space.integers, *(each.code for each in traces))
         mesh = self.distributed_mesh
         # In a distributed run, each process must be able to read every restart.
         options = {} if mesh is None else {"out_shardings": NamedSharding(mesh, PartitionSpec())}
-        return Compiled(key, self, self._optimization_levels, **options)
+        return Compiled(key, self, self._optimization_levels if is_concrete else (None, None), **options)
 
     @property
     def layout(self) -> Layout:

@@ -46,12 +46,11 @@ def suits(program: Program, inputs: Inputs) -> bool:
 class Stepwise:
     """The loop of one call. `compiled` is of the blind program."""
 
-    def __init__(self, compiled: Compiled, evaluator: Evaluator, inputs: Inputs, limit: Limit, blank: Reply) -> None:
-        self._compiled, self._inputs, self._blank = compiled, inputs, blank
-        self._evaluate = evaluator.bound(evaluator.compiled.call_often)
-        self._program = evaluator.program
+    def __init__(self, compiled: Compiled, evaluator: Evaluator, limit: Limit) -> None:
+        self._compiled, self._call = compiled, functools.partial(compiled.call, often=True)
+        self._evaluate, self._program, self._inputs = evaluator, evaluator.program, evaluator.inputs
         self._constants = jax.device_put(
-            pack(jax.device_get((inputs.blind.for_steps, limit)), self._program.most_packed, xp=np)
+            pack(jax.device_get((self._inputs.blind.for_steps, limit)), self._program.most_packed, xp=np)
         )
         self._num_searches = _num_searches(self._program)
 
@@ -78,7 +77,7 @@ class Stepwise:
                 self._record(history, packed, {index: nit[index] for index in stepping})
 
     def _round(self, packed: PackedTree, turns: list[int], idle: Any) -> tuple[PackedTree, list[int]]:
-        call, constants = self._compiled.call_often, self._constants
+        call, constants = self._call, self._constants
         searches = sorted(set(turns) - {_ENDED})
         # A lone restart is always in the turn of the piece that is called, and passing an array takes time.
         marks = None if idle is None else np.array(turns, np.int32)
@@ -94,7 +93,7 @@ class Stepwise:
         return self._hand_over(packed) if BETWEEN_TURNS in turns else (packed, turns)
 
     def _hand_over(self, packed: PackedTree) -> tuple[PackedTree, list[int]]:
-        changed, turns = self._compiled.call_often(_between_turns, self._constants, packed)
+        changed, turns = self._call(_between_turns, self._constants, packed)
         return packed.with_arrays(changed), np.asarray(turns).tolist()
 
     def _piece(self, function: Callable[..., Any], turn: int) -> Callable[..., Any]:
@@ -104,7 +103,7 @@ class Stepwise:
         """In place, for the restarts that have just taken these steps."""
         places = {index: histories.place(history, step) for index, step in steps.items()}
         if restarts := [index for index, place in places.items() if place is not None]:
-            rows = self._compiled.call_often(restart.history_rows, self._inputs.for_history, packed)
+            rows = self._call(restart.history_rows, self._inputs.for_history, packed)
             for field, new in zip(jax.tree.leaves(history), jax.tree.leaves(rows), strict=True):
                 field[restarts, [places[index] for index in restarts]] = np.asarray(new)[restarts]
 
@@ -131,7 +130,7 @@ class Stepwise:
         self._compiled.ahead(self._piece(_tell, turn), self._constants, packed, marks, points, replies, often=True)
 
     def _like_reply(self, num_rows: int) -> Reply:
-        rows, calls = self._blank
+        rows, calls = self._evaluate.blank()
         return Reply(jax.ShapeDtypeStruct((len(rows), num_rows, rows.shape[2]), rows.dtype), calls)
 
 
@@ -156,7 +155,7 @@ def _tell(
     turns: Any,
     points: list[Any],
     replies: list[Reply],
-) -> tuple[list[Any], Array]:
+) -> tuple[Any, Array]:
     """The arrays that have changed, and each restart's next turn."""
     inputs, limits = constants.unpack()
 

@@ -12,7 +12,6 @@ from support import bowl, train
 import jfddfd
 from jfddfd import Status, minimize
 from jfddfd._solvers import scales
-from jfddfd._solvers.noise import Noisy
 from jfddfd._space.layout import Layout
 
 DIM = 40
@@ -129,7 +128,7 @@ def test_bounds_hold_even_a_huge_sigma():
     ],
 )
 def test_when_a_loop_gets_this_method(params, options, chosen):
-    assert isinstance(jax.eval_shape(jfddfd.adaptive_fd_dfd(**options).init, params).memory, Noisy) == chosen
+    assert ("fade" in jax.eval_shape(jfddfd.adaptive_fd_dfd(**options).init, params).memory) == chosen
 
 
 def test_each_leaf_has_a_radius_of_its_own_size():
