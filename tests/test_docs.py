@@ -7,6 +7,8 @@ import pytest
 
 import jfddfd
 
+pytestmark = pytest.mark.slow
+
 ROOT = pathlib.Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -33,6 +35,8 @@ def test_links_lead_somewhere():
 
 def test_every_public_name_and_status_is_listed():
     api, statuses = ((ROOT / "docs" / name).read_text() for name in ("api.md", "status.md"))
-    names = jfddfd.__all__ + jfddfd.problems.__all__ + jfddfd.paper.__all__ + jfddfd.plot.__all__
+    names = (
+        jfddfd.__all__ + jfddfd.problems.__all__ + jfddfd.paper.__all__ + jfddfd.plot.__all__ + jfddfd.states.__all__
+    )
     assert [name for name in names if not re.search(rf"`(jfddfd\.)?{name}\b", api)] == []
     assert [status for status in jfddfd.Status if f"| `{status.name}` | {status.value} |" not in statuses] == []

@@ -5,6 +5,8 @@ import graphlib
 import pathlib
 
 import jfddfd
+from jfddfd._solvers.portfolio.search import Search
+from jfddfd._solvers.protocol import Solver
 
 PACKAGE = pathlib.Path(jfddfd.__file__).parent
 LAYERS = [
@@ -53,5 +55,22 @@ def test_no_modules_import_each_other():
 
 
 def test_the_tests_mirror_the_folders():
-    folders = {path.parent.name.lstrip("_") for path in PACKAGE.glob("*/__init__.py")}
+    # A folder named optax would hide the library.
+    folders = {path.parent.name.lstrip("_").replace("optax", "doors") for path in PACKAGE.glob("*/__init__.py")}
     assert {path.parent.name for path in pathlib.Path(__file__).parent.glob("*/test_*.py")} == folders | {"hard"}
+
+
+def test_the_driver_knows_no_solver_and_reads_no_solvers_state():
+    def with_subclasses(cls):
+        return [cls, *(each for sub in cls.__subclasses__() for each in with_subclasses(sub))]
+
+    homes = {cls.__module__ for cls in [*with_subclasses(Solver)[1:], *with_subclasses(Search)]}
+    assert {"jfddfd._solvers.paper", "jfddfd._solvers.noise", "jfddfd._solvers.portfolio.portfolio"} <= homes
+    for path in (PACKAGE / "_run").glob("*.py"):
+        assert not [name for name in imports(path) if name.startswith((*homes, "jfddfd._solvers.portfolio"))], path
+        assert "memory" not in [getattr(node, "attr", None) for node in ast.walk(ast.parse(path.read_text()))], path
+
+
+def test_no_solver_imports_the_objective():
+    for path in (PACKAGE / "_solvers").rglob("*.py"):
+        assert not [name for name in imports(path) if name.startswith("jfddfd._objective")], path

@@ -11,6 +11,8 @@ import jfddfd
 from jfddfd import paper
 from jfddfd.problems import revised_rastrigin
 
+pytestmark = pytest.mark.slow
+
 pytestmark = pytest.mark.usefixtures("x64")
 FREQUENCY = 5 * np.pi
 

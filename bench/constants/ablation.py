@@ -16,7 +16,7 @@ from jfddfd import _compile
 
 # Each constant, a value that turns its rule off or goes far towards that, and the figure.
 RULES = {
-    "survey._SIGN_CHANGES": (99, evaluations("ripple")),
+    "smoothness._SIGN_CHANGES": (99, evaluations("ripple")),
     "screening._MOST_POINTS": (1, figure.NARROW_BASIN),
     "findings._CONFIRMATIONS": (1, figure.NARROW_BASIN),
     "findings._DEAR_STEPS": (1e9, figure.VALLEY_END),
@@ -27,7 +27,7 @@ RULES = {
     "descent.bfgs._DAMPING": (1e-9, figure.VALLEY),
     "descent.sqp._INSIDE": (0, figure.BALL),
     "descent.termination._QUADRATIC": (0, figure.BOWL_END),
-    "method._MOST_EVOLVED_DIM": (0, figure.SCHWEFEL),
+    "choice._MOST_EVOLVED_DIM": (0, figure.SCHWEFEL),
     "evolution._LIFE": (100_000, figure.COATING),
     "evolution._SETTLED": (0, figure.RIPPLED_VALLEY),
     "evolution._TOURNAMENT": (1, figure.SCHWEFEL),
@@ -83,10 +83,10 @@ RULES = {
 
 def changed(constant, value, measure):
     """A public constant is changed in every module that has imported it."""
-    package, (own, name) = "jfddfd._solvers.portfolio.", constant.rsplit(".", 1)
+    package, (own, name) = "jfddfd._solvers.", constant.rsplit(".", 1)
     with contextlib.ExitStack() as patches:
         for path, module in list(sys.modules.items()):
-            if path == package + own or (path.startswith(package) and name[0] != "_" and hasattr(module, name)):
+            if path.startswith(package) and hasattr(module, name) and (path.endswith(f".{own}") or name[0] != "_"):
                 patches.enter_context(mock.patch.object(module, name, value))
         _compile.forget()
         return measure()

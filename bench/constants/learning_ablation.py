@@ -15,7 +15,7 @@ import optax
 import jfddfd
 from bench.common import cached, print_head, print_row, print_setup
 from bench.training.learning import first_of, forward, network
-from jfddfd._solvers import networks, noisy
+from jfddfd._solvers import noise, scales
 
 RUNS, LAYERS = 8, (np.zeros(4, np.float32), np.zeros((6, 6), np.float32))
 TEACHER = np.random.default_rng(0).normal(size=(16, 4)).astype(np.float32) / 3
@@ -139,7 +139,7 @@ def changed(constant, value, case):
     jax.clear_caches()
     jfddfd._compile.forget()
     try:
-        with mock.patch.object(noisy if hasattr(noisy, constant) else networks, constant, value):
+        with mock.patch.object(noise if hasattr(noise, constant) else scales, constant, value):
             return float(CASES[case]())
     finally:
         jax.clear_caches()

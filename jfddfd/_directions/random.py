@@ -25,7 +25,7 @@ _CYCLE_BITS = 14
 class Use(enum.Enum):
     """Labels that keep the uses of one key apart."""
 
-    ROWS, SIGNS, LENGTH, SHIFT, OBJECTIVE, METHOD, INTEGERS = range(1, 8)
+    ROWS, SIGNS, LENGTH, SHIFT, OBJECTIVE, SOLVER, INTEGERS = range(1, 8)
 
 
 class Seed(NamedTuple):

@@ -42,7 +42,7 @@ Rows = Callable[[Any], Blocks]
 
 
 class Stencil(NamedTuple):
-    """What a method samples in one step.
+    """What a solver samples in one step.
 
     Attributes:
         sampler: One of `SAMPLERS`.

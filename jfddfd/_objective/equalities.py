@@ -17,14 +17,14 @@ from jfddfd._space.space import Space
 _DIGITS = 2 / 3
 # A coordinate within this many roundings of `sigma` from 0 is 0, as far as a search can tell.
 _ROUNDINGS = 16
-# Whole numbers have no last digits. Their terms may be off by a rounding, up to this share of a whole step's effect.
+# Integers have no last digits. Their terms may be off by a rounding, up to this share of a whole step's effect.
 _MOST_OF_A_STEP = 0.01
 # Within this share of each coordinate, the terms are as large as they were.
 _NEAR = 0.25
 
 
 class Coordinates(NamedTuple):
-    """The moving leaves as one vector, with each entry's limits, its scale, and whether it is a whole number."""
+    """The moving leaves as one vector, with each entry's limits, its scale, and whether it is an integer."""
 
     layout: Layout
     lower: Any

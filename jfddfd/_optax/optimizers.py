@@ -62,7 +62,7 @@ def fd_dfd(
             objective always sees the whole tree.
         bounds: `(lower, upper)`, each a number, None or a pytree like the parameters; or SciPy's list of
             (min, max) pairs or `Bounds`. The objective sees no point outside them.
-        integrality: True, or booleans like the parameters. The objective sees whole numbers there. The parameters
+        integrality: True, or booleans like the parameters. The objective sees integers there. The parameters
             themselves move freely, so round them at the end.
         mesh: A `jax.sharding.Mesh` or a list of devices, over which the samples are spread.
 

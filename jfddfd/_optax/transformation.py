@@ -41,13 +41,13 @@ class _WithIncumbent(NamedTuple):
 def transformation(
     make_solver: functools.partial[Any],
     sigma: Any,
-    key: Any,
-    value_fn: Callable[..., Any] | None,
-    batch_size: int | None,
-    mask: Any,
-    bounds: Any,
-    integrality: Any,
-    mesh: Any,
+    key: Any = 0,
+    value_fn: Callable[..., Any] | None = None,
+    batch_size: int | None = None,
+    mask: Any = None,
+    bounds: Any = None,
+    integrality: Any = None,
+    mesh: Any = None,
     ascent: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """Check the arguments that all optimizers share, and wrap the solver. `ascent` negates the updates."""

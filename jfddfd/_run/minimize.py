@@ -67,7 +67,7 @@ def minimize(
         starts: A start for each restart: a pytree like `x0` with a leading axis, which sets `restarts`.
         bounds: `(lower, upper)`, each a number, None or a pytree like `x0`; or SciPy's list of (min, max)
             pairs or `Bounds`. `fun` sees no point outside.
-        integrality: True, or booleans like `x0`. `fun` sees whole numbers there, and `result.x` holds them.
+        integrality: True, or booleans like `x0`. `fun` sees integers there, and `result.x` holds them.
         constraints: `g(x, *args)` returns an array or a pytree, and x is feasible where all of it is <= 0. Or
             SciPy's constraint objects and dicts, or a list of any of these. `fun` also sees infeasible points.
         maximize: Find the maximum. `fun`, `target` and the history keep their sign.

@@ -71,7 +71,8 @@ def with_step(old: Statistics, info: Info, target: Any) -> Statistics:
     """A fixed decay shrinks the radius wherever the iterate is. If that is on a slope, it has stalled."""
     on_slope = jnp.zeros_like(old.on_slope)
     if info.on_slope is not None:
-        on_slope = old.on_slope + _FORGETTING * jnp.where(jnp.isnan(info.on_slope), 0, info.on_slope - old.on_slope)
+        is_bare = (info.on_slope > 0).astype(on_slope.dtype)
+        on_slope = old.on_slope + jnp.where(info.on_slope == 0, 0, _FORGETTING * (is_bare - old.on_slope))
     new = old._replace(on_slope=on_slope, holds_minimum=jnp.asarray(info.holds_minimum))
     if old.excess is None or info.at_iterate is None:
         return new

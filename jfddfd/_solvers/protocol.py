@@ -136,7 +136,7 @@ class Info(NamedTuple):
         best: The best of its points. The shared step fills it in.
         is_flat: Whether the values told nothing, if that is not plain from the objective's own.
         at_iterate: An estimate of the objective at the iterate, by which a noisy target is judged.
-        on_slope: 1 if the step saw a bare slope, 0 if it saw a bend, and NaN if it could not tell. None if the
+        on_slope: 1 if the step saw a bare slope, -1 if it saw a bend, and 0 if it could not tell. None if the
             solver makes sure for itself that it ends at a minimum.
         holds_minimum: Whether a search has converged at the incumbent, although the solver would look further.
         turn: The index of the search that takes the next step, or `BETWEEN_TURNS`.

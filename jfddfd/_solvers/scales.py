@@ -16,7 +16,7 @@ from jfddfd._space.layout import MOST_JOINED, Layout
 # Up to this dimension a full metric can be learned, and the start's coordinates are taken for a model's parameters.
 # Beyond it they are taken for weights.
 MOST_FULL_DIM = 128
-# A quarter of the box's width puts both walls within two radii of its middle.
+# A quarter of the box's width puts both bounds within two radii of its middle.
 SIGMA_PER_WIDTH = 0.25
 # Among d random numbers of one distribution, the largest is rarely this many times d times the least.
 _CHANCE = 300.0

@@ -100,7 +100,7 @@ def _on_slope(merits: Array, stencil: Stencil) -> Array:
     odd, even = jnp.abs(merits[0] - middle), jnp.abs(middle - center)
     rounding = float(jnp.finfo(merits.dtype).eps) * jnp.abs(middle)
     is_bare = even < _BARE * odd + 2 * rounding
-    return jnp.where(odd + even > _LEGIBLE * rounding, is_bare.astype(merits.dtype), jnp.nan)
+    return jnp.where(odd + even > _LEGIBLE * rounding, jnp.where(is_bare, 1, -1), 0)
 
 
 def _sizes(points: Perturbations, shift: Blocks, radius: Array) -> tuple[Array, Array, Array]:

@@ -1,4 +1,4 @@
-"""The search space: which leaves move, within which box, and which coordinates are whole numbers."""
+"""The search space: which leaves move, within which box, and which coordinates are integers."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -26,7 +26,7 @@ class Space:
         layout: The leaves that move. With integers, they are all in one vector.
         lower: Blocks of lower limits, or None if there are no bounds.
         upper: Likewise.
-        integers: The indices of the coordinates that are whole numbers.
+        integers: The indices of the coordinates that are integers.
     """
 
     layout: Layout = dataclasses.field(metadata={"static": True})
@@ -80,7 +80,7 @@ class Space:
         return jax.tree.map(jnp.clip, x, self.lower, self.upper) if self.is_bounded else x
 
     def shortened(self, x: Blocks, update: Blocks) -> Blocks:
-        """Shorten an update by a few roundings where adding it to `x` could round to beyond a wall."""
+        """Shorten an update by a few roundings where adding it to `x` could round to beyond a bound."""
 
         def block(x: Array, update: Array, eps: Any, lower: Array, upper: Array) -> Array:
             # A leaf narrower than `x` has its update rounded once more, before it is added.
@@ -90,7 +90,7 @@ class Space:
         return jax.tree.map(block, x, update, self.layout.eps, self.lower, self.upper) if self.is_bounded else update
 
     def snap(self, x: Blocks) -> Blocks:
-        """The point that the objective sees. The iterate itself moves freely between whole numbers."""
+        """The point that the objective sees. The iterate itself moves freely between integers."""
         # Adding 0 turns -0 into 0.
         return jnp.where(self.is_integer, jnp.round(x) + 0, x) if self.integers else x
 
@@ -113,7 +113,7 @@ class Space:
 
 
 def read_integrality(integrality: Any, layout: Layout) -> Integers:
-    """For each moving leaf, which of its entries are whole numbers."""
+    """For each moving leaf, which of its entries are integers."""
     if integrality is None:
         return {}
     if _checks.is_traced(integrality):

@@ -7,6 +7,8 @@ import pytest
 
 from jfddfd._adapters.command_line import main
 
+pytestmark = pytest.mark.slow
+
 
 def python(*arguments, folder=None):
     return subprocess.run([sys.executable, *arguments], capture_output=True, text=True, cwd=folder, check=False)

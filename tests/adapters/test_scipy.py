@@ -13,6 +13,7 @@ def with_scipy(fun, **options):
 
 
 @pytest.mark.parametrize("bounds", [[(None, 0.5), (-3, None)], scipy.optimize.Bounds([-np.inf, -3], [0.5, np.inf])])
+@pytest.mark.slow
 def test_scipy_takes_args_and_both_forms_of_bounds(bounds):
     fun = Recorded()
     result = with_scipy(lambda x, scale: scale * fun(x), args=(2.0,), bounds=bounds)
@@ -21,6 +22,7 @@ def test_scipy_takes_args_and_both_forms_of_bounds(bounds):
     np.testing.assert_allclose([*result.x, result.fun], [0.5, 1, 0.5], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_scipy_callbacks_tol_and_options():
     fun, points, results = host_objective(Recorded()), [], []
 

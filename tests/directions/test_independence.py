@@ -10,6 +10,8 @@ from support import OPTIMIZERS, sphere
 
 import jfddfd
 
+pytestmark = pytest.mark.slow
+
 KEYS, RESTARTS = 40, 16
 
 

@@ -85,6 +85,7 @@ def numbers_per_sample(case, leaves):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_no_matrix_is_formed(name):
     case, leaves = CASES[name], leaves_of(CASES[name])
     compare(lambda leaves: case(**leaves), leaves)

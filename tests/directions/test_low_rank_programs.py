@@ -162,6 +162,7 @@ def program(seed, depth, w):
 
 
 @pytest.mark.parametrize("seed", range(PROGRAMS))
+@pytest.mark.slow
 def test_a_random_program(seed):
     rng = np.random.default_rng(seed)
     shape = [pick(rng, [1, 2, 3, 4, 6, 6]) for _ in range(rng.integers(2, 5))]

@@ -105,6 +105,7 @@ FORMED = {
 
 
 @pytest.mark.parametrize("case", SEEN_THROUGH)
+@pytest.mark.slow
 def test_no_matrix_is_formed(case):
     shape, fun = SEEN_THROUGH[case]
     assert compare(fun, normal(np.random.default_rng(1), *shape)) == []

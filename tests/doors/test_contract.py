@@ -15,6 +15,8 @@ from support import OPTIMIZERS, bowl, step, train
 
 import jfddfd
 
+pytestmark = pytest.mark.slow
+
 X = jnp.array([0.0, -1.0, 2.5])
 
 

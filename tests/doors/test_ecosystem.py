@@ -15,6 +15,8 @@ from support import bowl, step, train
 
 import jfddfd
 
+pytestmark = pytest.mark.slow
+
 INPUTS = jnp.linspace(-1, 1, 32)[:, None]
 TARGETS = 2 * INPUTS - 1
 

@@ -142,6 +142,7 @@ def adapted():
     ],
     ids=["DiffState", "type", "several", "both"],
 )
+@pytest.mark.slow
 def test_nnx_filters_give_the_tree_of_nnx_grad(ours, wrt):
     def fun(model):
         return jnp.mean((model(X) - Y) ** 2)

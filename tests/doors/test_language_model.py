@@ -6,6 +6,8 @@ import pathlib
 import pytest
 from shifting import fallbacks
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_held_out_reward_rises_and_no_matrix_is_formed(monkeypatch):
     monkeypatch.syspath_prepend(pathlib.Path(__file__).parents[2])

@@ -12,6 +12,8 @@ from support import step
 import jfddfd
 from jfddfd._directions import chunks
 
+pytestmark = pytest.mark.slow
+
 RNG = np.random.default_rng(0)
 X, Y = normal(RNG, 6, 16), normal(RNG, 6, 16)
 PARAMS = {"w": 0.2 * normal(RNG, 16, 16), "frozen": 0.2 * normal(RNG, 16, 16), "b": normal(RNG, 16)}

@@ -13,6 +13,8 @@ from support import FD_DFD, OPTIMIZERS, train
 
 import jfddfd
 
+pytestmark = pytest.mark.slow
+
 DIM, STEPS = 6, 4
 seeded = settings(max_examples=20, deadline=None, derandomize=True, database=None)
 vectors = st.lists(st.floats(-3, 3), min_size=DIM, max_size=DIM).map(np.array)

@@ -14,6 +14,8 @@ from support import FD_DFD, OPTIMIZERS, bowl, sphere, train
 
 import jfddfd
 
+pytestmark = pytest.mark.slow
+
 P = jax.P
 RNG = np.random.default_rng(0)
 WEIGHTS = {

@@ -45,6 +45,7 @@ CALLS = {
 
 
 @pytest.mark.parametrize("call", CALLS)
+@pytest.mark.slow
 def test_it_gives_scipys_answer_in_float64(call):
     *arguments, options = CALLS[call]
     ours, theirs = (module.curve_fit(*arguments, **options) for module in (jfddfd, scipy.optimize))
@@ -53,6 +54,7 @@ def test_it_gives_scipys_answer_in_float64(call):
         np.testing.assert_allclose(own, other, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_datasets_have_their_own_gaps_errors_and_starts_and_one_may_fail():
     y = np.stack([Y, 2 * Y + GAPS, Y + np.nan, Y[::-1]]).reshape(2, 2, 30)
     sigma, p0 = ERRORS * RNG.uniform(1, 2, y.shape), [[[1, 1, 0], [3, 1, 1]], [[1, 1, 1], [0.1, -1, 0.5]]]
@@ -73,6 +75,7 @@ def test_datasets_of_a_numpy_model():
     np.testing.assert_allclose(popt, scipy.optimize.curve_fit(decay, X, Y)[0] * [[1, 1, 1], [2, 1, 2]], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_jax_model_is_jitted_and_differentiated():
     size, slope = jax.jit(jax.value_and_grad(lambda gain: jfddfd.curve_fit(jax_decay, X, gain * Y)[0][0]))(1.0)
     np.testing.assert_allclose([size, slope], scipy.optimize.curve_fit(decay, X, Y)[0][0], rtol=1e-3)

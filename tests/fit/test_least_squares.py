@@ -30,6 +30,7 @@ def scipys(y, bounds=BOX, **options):
     return scipy.optimize.least_squares(wave, start, "3-point", bounds, args=(y,), ftol=1e-15, xtol=1e-15, **options)
 
 
+@pytest.mark.slow
 def test_it_finds_the_basin_that_scipy_misses_and_gives_scipys_fields_there():
     fit, peer = on_host(wave, args=(Y,), bounds=BOX), scipys(Y)
     assert scipy.optimize.least_squares(wave, [1, 1, 0], bounds=BOX, args=(Y,)).cost > 100 * fit.cost
@@ -41,6 +42,7 @@ def test_it_finds_the_basin_that_scipy_misses_and_gives_scipys_fields_there():
     np.testing.assert_allclose(fit.stderr, np.sqrt(np.diag(covariance)), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_pytrees_of_parameters_and_residuals_in_float32():
     def residuals(p, y):
         first, second = jnp.split(wave([*p["wave"], p["level"]], y, jnp), 2)
@@ -56,6 +58,7 @@ def test_pytrees_of_parameters_and_residuals_in_float32():
 
 
 @pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy", "arctan"])
+@pytest.mark.slow
 def test_robust_losses_are_scipys(loss):
     y = Y + 5.0 * (np.arange(len(T)) % 13 == 0)
     fit, peer = on_host(wave, args=(y,), bounds=BOX, loss=loss, f_scale=0.3), scipys(y, loss=loss, f_scale=0.3)
@@ -89,6 +92,7 @@ def test_nfev_counts_every_call_within_the_budget(max_evals):
     ],
     ids=["a sum", "a product", "unused"],
 )
+@pytest.mark.slow
 def test_what_the_data_does_not_determine_has_an_infinite_error(model, undetermined):
     y = 3 * T + Y
     fit = on_host(lambda p: model(p) - y, bounds=(-20, 20))
@@ -134,6 +138,7 @@ def test_an_exact_solution_ends_the_run_at_once():
     np.testing.assert_allclose(fit.x, TRUTH, rtol=1e-13)
 
 
+@pytest.mark.slow
 def test_the_global_searches_take_over_where_there_is_no_slope():
     fit = on_host(lambda p: np.floor(4 * p[0]) * T + np.floor(4 * p[1]) * T**2 + np.floor(4 * p[2]) - 9 * T, bounds=BOX)
     assert fit.cost == 0 and 2.25 <= fit.x[0] < 2.5
@@ -148,6 +153,7 @@ def test_a_fit_goes_on_from_its_state():
     np.testing.assert_allclose(second.x, scipys(Y).x, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_two_rows_of_two_are_always_lower_and_upper():
     fit = on_host(lambda p: p - [3, -5], (1.0, 2.0), bounds=[(0, 1), (2, 3)])
     np.testing.assert_array_equal(fit.x, [2, 1])

@@ -105,6 +105,7 @@ def test_an_objective_may_read_a_reference():
         {"rng": np.random.SeedSequence(0)},
     ],
 )
+@pytest.mark.slow
 def test_scipys_ways_to_write_options(options):
     result = scipy.optimize.minimize(lambda x: np.sum((x - 1) ** 2), X, method=jfddfd.scipy_method, options=options)
     assert result.success

@@ -15,6 +15,8 @@ from support import FD_DFD, contents, sphere
 import jfddfd
 from jfddfd import Status, _compile, host_objective, minimize
 
+pytestmark = pytest.mark.slow
+
 X = np.zeros(3, np.float32)
 PAIR = {"a": X[:2], "b": X[:2]}
 

@@ -22,6 +22,7 @@ def loop(opt, x, fun, steps):
 
 
 @pytest.mark.parametrize("opt", [jfddfd.adaptive_fd_dfd(), optax.chain(jfddfd.scale_by_fd_dfd(), optax.sgd(0.2, 0.5))])
+@pytest.mark.slow
 def test_weakly_typed_parameters_stay_float32_when_told_float64(opt):
     x = loop(opt, jnp.full(2, 3.0), lambda points: ((np.asarray(points, np.float64) - 1) ** 2).sum(1), 60)
     assert x.dtype == np.float32
@@ -42,6 +43,7 @@ WHOLE = {"n": True, "rate": False}
         optax.chain(jfddfd.scale_by_fd_dfd(integrality=WHOLE), optax.sgd(0.3, momentum=0.5)),
     ],
 )
+@pytest.mark.slow
 def test_an_integer_that_integrality_names_varies(opt):
     x = loop(opt, {"n": 3, "rate": 0.5}, tuning, 50)
     assert round(float(x["n"])) == 7

@@ -10,6 +10,8 @@ from support import FD_DFD, sphere
 import jfddfd
 from jfddfd import minimize
 
+pytestmark = pytest.mark.slow
+
 GOAL = np.float32([1.0, -2.0, 0.5])
 
 

@@ -28,6 +28,7 @@ def test_the_least_entry_of_a_random_table_is_always_found():
 
 
 @pytest.mark.parametrize("optimizer", [None, FD_DFD], ids=["default", "fd_dfd"])
+@pytest.mark.slow
 def test_no_point_is_evaluated_twice(optimizer):
     fun = Recorded()
     result = minimize(host_objective(fun), [0, 0], optimizer=optimizer)
@@ -36,6 +37,7 @@ def test_no_point_is_evaluated_twice(optimizer):
 
 
 @pytest.mark.parametrize(("budget", "share"), [(5, 1), (20, 0.9), (50, 0.1), (200, 1e-12)])
+@pytest.mark.slow
 def test_a_budget_below_one_step_is_used_and_the_value_falls(budget, share):
     fun = Recorded()
     result = minimize(host_objective(fun), np.zeros(30), max_evals=budget)
@@ -43,6 +45,7 @@ def test_a_budget_below_one_step_is_used_and_the_value_falls(budget, share):
     assert result.fun == np.min(np.sum((np.array(fun.points) - 1) ** 2, axis=1)) < share * 30
 
 
+@pytest.mark.slow
 def test_a_budget_that_ends_after_a_descent_has_converged_is_a_success_that_says_so():
     early, late = (minimize(host_objective(Recorded()), [0, 0], max_evals=budget) for budget in (8, 150))
     assert early.status == late.status == Status.MAX_EVALS
@@ -51,6 +54,7 @@ def test_a_budget_that_ends_after_a_descent_has_converged_is_a_success_that_says
 
 
 @pytest.mark.parametrize("workers", [1, 3])
+@pytest.mark.slow
 def test_an_objective_and_a_constraint_share_a_simulation(workers):
     simulated, own = [], threading.local()
 
@@ -67,6 +71,7 @@ def test_an_objective_and_a_constraint_share_a_simulation(workers):
 
 
 @pytest.mark.parametrize("max_nfev", [None, 1500])
+@pytest.mark.slow
 def test_a_fit_of_four_parameters_ends_within_lmfits_limit(max_nfev):
     times, truth = np.linspace(0, 6, 80), {"height": 5, "rate": 0.3, "pace": 2, "phase": 0.4}
 

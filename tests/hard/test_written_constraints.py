@@ -8,6 +8,8 @@ from support import FD_DFD, HASTY, sphere
 
 from jfddfd import Status, host_objective, minimize
 
+pytestmark = pytest.mark.slow
+
 X = np.zeros(3, np.float32)
 OPTIMIZERS = pytest.mark.parametrize("optimizer", [None, FD_DFD], ids=["default", "fd_dfd"])
 

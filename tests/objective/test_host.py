@@ -24,6 +24,7 @@ def test_called_exactly_nfev_times_and_never_for_a_finished_restart(vectorized, 
     assert result.fun == objective(result.x) <= 1e-3
 
 
+@pytest.mark.slow
 def test_a_float64_simulator_keeps_its_precision_and_its_arguments():
     def simulator(x, center, label):
         assert label == {"name": "kept"}

@@ -43,6 +43,7 @@ def test_ordinary_data_draws_no_warning():
         narrowing.check("args", ordinary)
 
 
+@pytest.mark.slow
 def test_every_way_in_warns_unless_numpy_shifts_the_data_first():
     x, holder, table = np.zeros(1, np.float32), types.SimpleNamespace(t=TIMES), pd.DataFrame({"t": TIMES})
     options = {"optimizer": FD_DFD, "max_steps": 0}

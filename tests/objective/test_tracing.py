@@ -17,6 +17,8 @@ from support import FD_DFD, sphere
 import jfddfd
 from jfddfd import minimize
 
+pytestmark = pytest.mark.slow
+
 X = np.zeros(3, np.float32)
 
 

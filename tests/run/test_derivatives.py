@@ -8,6 +8,8 @@ from support import FD_DFD
 
 import jfddfd
 
+pytestmark = pytest.mark.slow
+
 
 def minimum(a, **options):
     """At (a^2, a^3), with the value a."""

@@ -18,6 +18,8 @@ from support import FD_DFD, OPTIMIZERS, bowl, step, train
 import jfddfd
 from jfddfd import minimize
 
+pytestmark = pytest.mark.slow
+
 X = np.zeros(40, np.float32)
 COLLECTIVE = re.compile(r"= \(?\w+\[([\d,]*)\]\S* (all-gather|all-reduce|all-to-all|collective-permute)")
 
@@ -35,10 +37,9 @@ def test_restarts_over_devices_match_one_device(x64, optimizer, restarts, compil
     spread = minimize(bowl, X.astype(float), mesh=jax.devices(), **options)
     assert compilations.count("jit(advance)") == 1
     assert len(spread.state.x.devices()) == 3
-    alone = minimize(bowl, X.astype(float), **options)
-    chex.assert_trees_all_close(
-        jax.device_get((spread.restarts, spread.history)), (alone.restarts, alone.history), rtol=0, atol=1e-7
-    )
+    alone = minimize(bowl, X.astype(float), mesh=jax.devices()[:1], **options)
+    outcomes = [jax.device_get((each.restarts, each.history)) for each in (spread, alone)]
+    chex.assert_trees_all_close(*outcomes, rtol=0, atol=1e-7)
 
 
 def test_restarts_exchange_nothing_and_samples_only_values_and_the_step():

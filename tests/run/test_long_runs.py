@@ -12,6 +12,8 @@ from support import bowl
 import jfddfd
 from jfddfd import Status, minimize
 
+pytestmark = pytest.mark.slow
+
 X = np.zeros(2, np.float32)
 ENDLESS = jfddfd.fd_dfd(decay=1.0)
 

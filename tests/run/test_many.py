@@ -13,6 +13,8 @@ import jfddfd
 from jfddfd import Status
 from jfddfd._run import many
 
+pytestmark = pytest.mark.slow
+
 CENTERS = np.random.default_rng(0).uniform(-1, 1, (40, 2)).astype(np.float32)
 
 

@@ -28,6 +28,7 @@ def solve(request):
     return lambda case, **options: minimize(awkward, X, args=(case,), optimizer=request.param, restarts=2, **options)
 
 
+@pytest.mark.slow
 def test_says_whether_it_converged_or_reached_the_resolution(solve):
     exact, raised = solve(SMOOTH, tol=0), solve(RAISED)
     assert (exact.status, raised.status) == (Status.RESOLUTION, Status.CONVERGED)
@@ -37,6 +38,7 @@ def test_says_whether_it_converged_or_reached_the_resolution(solve):
     assert solve(SMOOTH, tol=1e-2).nit < exact.nit
 
 
+@pytest.mark.slow
 def test_a_target_stops_each_restart_and_a_missed_one_is_no_success(solve):
     result = solve(SMOOTH, target=1e-3)
     assert result.status == Status.TARGET
@@ -76,6 +78,7 @@ def test_a_hopeless_objective_is_named(solve, case, status, word):
     np.testing.assert_array_equal(result.x, X)
 
 
+@pytest.mark.slow
 def test_the_default_widens_off_a_plateau_and_reports_divergence():
     assert minimize(awkward, X, args=(PLATEAU,), restarts=2, sigma=2.0, target=1e-3).success
     result = minimize(awkward, X, args=(UNBOUNDED,), restarts=2)
@@ -110,6 +113,7 @@ def test_keys_of_one_seed_give_one_run(solve):
     assert np.any(solve(SMOOTH, max_steps=2, key=4).x != first)
 
 
+@pytest.mark.slow
 def test_works_under_jit_and_vmap():
     def solved(target, key):
         result = minimize(lambda x: bowl(x - target), X, sigma=1 + target, key=key, restarts=2, target=1e-8)
@@ -124,6 +128,7 @@ def test_works_under_jit_and_vmap():
 
 
 @pytest.mark.parametrize("dim", [3, 40])
+@pytest.mark.slow
 def test_a_restart_does_not_depend_on_the_others(dim):
     def run(restarts, tile_size):
         options = {"restarts": restarts, "tile_size": tile_size, "target": dim / 100, "max_steps": 150}
@@ -134,6 +139,7 @@ def test_a_restart_does_not_depend_on_the_others(dim):
     chex.assert_trees_all_close(jax.tree.map(lambda field: field[:2], many), few, rtol=0, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_restarts_that_share_directions_are_independent_and_as_successful(optimized):
     problem, opt = jfddfd.problems.funnel("ripple", 32, seed=3), jfddfd.fd_dfd(sigma=1.0, decay=0.977)
     options = {"optimizer": opt, "restarts": 24, "max_steps": 220}
@@ -176,6 +182,7 @@ def test_numbers_lists_and_integer_arrays_become_floats():
     chex.assert_trees_all_equal(vectors[1:], vectors[:1] * 3, strict=True)
 
 
+@pytest.mark.slow
 def test_a_mixed_tree_keeps_its_structure_and_dtypes(x64, strict):
     x0 = {"a": jnp.zeros(2, jnp.bfloat16), "b": jnp.zeros((), jnp.float32), "n": jnp.arange(2), "f": abs, "none": None}
     result = minimize(bowl, x0, restarts=2, history=True, bounds=(-4, 4))
@@ -243,6 +250,7 @@ def test_a_state_of_another_problem_is_refused():
 
 
 @pytest.mark.parametrize("wrap", [lambda fun: fun, jfddfd.host_objective], ids=["jax", "host"])
+@pytest.mark.slow
 def test_maximize_keeps_the_users_sign_and_aux_is_that_at_x(wrap):
     seen = []
 

@@ -10,6 +10,8 @@ from support import FD_DFD, contents, sphere
 import jfddfd
 from jfddfd import Status, host_objective, minimize
 
+pytestmark = pytest.mark.slow
+
 X = np.zeros(3, np.float32)
 
 

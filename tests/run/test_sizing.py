@@ -21,6 +21,7 @@ def test_tiles_share_the_restarts_evenly_and_hold_at_least_one():
 
 
 @pytest.mark.parametrize("branching", [False, True])
+@pytest.mark.slow
 def test_sizes_follow_from_what_the_objective_needs(branching):
     def misfit(x, rows):
         return jnp.mean(jnp.tanh(rows @ x) ** 2)
@@ -52,6 +53,7 @@ def test_results_do_not_depend_on_the_cores(monkeypatch):
     chex.assert_trees_all_equal(*results)
 
 
+@pytest.mark.slow
 def test_an_accelerators_blocks_of_steps_keep_budgets_and_results_exact(monkeypatch):
     run = {"optimizer": jfddfd.fd_dfd(), "restarts": 5, "tile_size": 2, "target": 1e-3, "history": 8, "max_steps": 101}
     stepwise = jfddfd.minimize(jfddfd.problems.sphere, np.ones(3), **run)

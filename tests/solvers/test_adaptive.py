@@ -59,6 +59,7 @@ def instance(dim, seed):
     return funnel.optimum, funnel.rotation
 
 
+@pytest.mark.slow
 def test_the_funnels_need_several_times_fewer_evaluations_than_with_cma_es(optimized, x64):
     ratios = np.array([peer / solve(name) for name, peer in CMA_ES.items()])
     assert ratios.min() > 1
@@ -76,18 +77,21 @@ def test_other_shapes_are_solved(optimized, x64):
 
 
 @pytest.mark.parametrize("dim", [1, 2])
+@pytest.mark.slow
 def test_few_dimensions_in_float32(optimized, dim):
     for name in CMA_ES:
         assert solve(name, dim) < 3000, name
 
 
 @pytest.mark.parametrize(("name", "dim", "most"), [("skewed", 100, 60_000), ("scaled", 200, 300_000)])
+@pytest.mark.slow
 def test_the_full_and_the_diagonal_metric_learn_the_scaling(optimized, x64, name, dim, most):
     # A few runs in a hundred need a careful attempt, and rounding decides which, so one in three may be late.
     options = {"sigma": 2.0, "target": 1e-8, "max_evals": most}
     assert minimize(problems.funnel(name, dim, 100), np.zeros(dim), restarts=3, **options).restarts.success.sum() > 1
 
 
+@pytest.mark.slow
 def test_under_noise_the_error_keeps_falling(optimized):
     def noisy(x, lopsided, key):
         # The samples of a step share the key, so each folds in its own point.
@@ -115,6 +119,7 @@ def test_a_network_leaves_its_start_at_zero(x64):
 
 
 @pytest.mark.parametrize("sigma", [0.01, 1.0])
+@pytest.mark.slow
 def test_bounds_do_not_hide_a_bowl(sigma):
     def error(key):
         return bowl(train(jfddfd.adaptive_fd_dfd(sigma, key=key, bounds=(-0.3, 1.7)), bowl, jnp.zeros(2), 30)[0])

@@ -11,6 +11,8 @@ from support import FD_DFD, OPTIMIZERS, Recorded, bowl, sphere, train
 import jfddfd
 from jfddfd import Status, host_objective, minimize
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_tension_spring(x64):
     def limits(x):

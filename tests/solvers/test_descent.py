@@ -30,6 +30,7 @@ def awkward(x, case):
 
 
 @pytest.mark.parametrize("name", AWKWARD)
+@pytest.mark.slow
 def test_it_copes_in_float32_or_hands_over(name):
     runs = minimize(awkward, np.zeros(3), args=np.int32(list(AWKWARD).index(name)), restarts=4).restarts
     assert runs.success.all()
@@ -37,6 +38,7 @@ def test_it_copes_in_float32_or_hands_over(name):
 
 
 @pytest.mark.parametrize(("dim", "most"), [(2, 500), (10, 1500)])
+@pytest.mark.slow
 def test_a_bowl_ends_soon(dim, most):
     fun = Recorded()
     result = minimize(host_objective(fun), np.zeros(dim))
@@ -51,6 +53,7 @@ def test_rosenbrocks_valley_ends_soon():
     assert result.nfev < 2000
 
 
+@pytest.mark.slow
 def test_limited_memory_solves_a_rotated_ellipsoid(x64):
     instance = problems.funnel("ripple_rot", 140, seed=0)
     factor = instance.rotation * np.logspace(0, 1, 140)

@@ -56,6 +56,7 @@ def solve(weights=1.0, noise=0.0, ceiling=np.inf, wall=np.inf, penalty=0.0, sigm
     return dataclasses.replace(result, x=np.concatenate([leaf.ravel() for leaf in result.x]))
 
 
+@pytest.mark.slow
 def test_a_network_learns_with_no_sigma_from_low_rank_directions():
     start = network(128)
     result = minimize(loss, start, max_evals=8000)
@@ -72,6 +73,7 @@ def test_a_network_learns_in_a_loop_of_ones_own():
     assert accuracy(params) > 0.8
 
 
+@pytest.mark.slow
 def test_the_error_falls_with_the_budget():
     small, large = (bowl(solve(noise=1.0, max_evals=budget).x) for budget in (5000, 100_000))
     assert large < small / 2 < 0.5

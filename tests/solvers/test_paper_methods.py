@@ -10,6 +10,8 @@ from support import bowl, scaled, train
 
 import jfddfd
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("dim", [2, 10, 100])

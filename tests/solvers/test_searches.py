@@ -1,4 +1,4 @@
-"""Each search runs alone, under a plan that holds no other."""
+"""Each search runs alone, in a portfolio that holds no other."""
 
 from unittest import mock
 
@@ -53,5 +53,5 @@ def test_enumeration_sees_every_point():
     ],
     ids=["a parabola", "an exponential", "a kink", "faint ripples"],
 )
-def test_the_survey_tells_ripples_from_any_smooth_slope(fun, expected):
+def test_the_smoothness_test_tells_ripples_from_any_smooth_slope(fun, expected):
     assert is_rugged(fun(np.linspace(0, 1, 15, dtype=np.float32)), eps=1.2e-7) == expected

@@ -28,16 +28,19 @@ def guarded(x, center, lower, upper):
     ],
     ids=["inside", "corner", "wall from a corner", "equal and half-infinite", "narrow"],
 )
+@pytest.mark.slow
 def test_minima_inside_and_on_the_walls(x64, optimizer, lower, upper, x0, center):
     lower, upper, x0, center = np.array([lower, upper, x0, center], float)
     result = minimize(guarded, x0, args=(center, lower, upper), bounds=(lower, upper), optimizer=optimizer, restarts=4)
     np.testing.assert_allclose(result.restarts.x, np.tile(np.clip(center, lower, upper), (4, 1)), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_one_dimension_leaves_the_wall_it_starts_on():
     assert minimize(lambda x: (x - 10.03) ** 2, 9.9, bounds=(9.9, 10.1)).x == pytest.approx(10.03, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_leaves_of_very_different_scales_need_no_sigma():
     def loss(p):
         return ((p["rate"] - 2e-4) / 1e-3) ** 2 + ((p["mass"] - 7e4) / 1e5) ** 2
@@ -48,6 +51,7 @@ def test_leaves_of_very_different_scales_need_no_sigma():
 
 
 @pytest.mark.parametrize("name", OPTIMIZERS)
+@pytest.mark.slow
 def test_a_loop_and_ask_stay_inside_limits_that_no_dtype_holds_exactly(name):
     opt, params = OPTIMIZERS[name](bounds=(-0.1, 0.3)), {"full": jnp.zeros(3), "half": jnp.zeros(2, jnp.bfloat16)}
 

@@ -43,6 +43,7 @@ def shifted(x):
         ([(0, 1)], [0.5, 0.5], [1, 1]),
     ],
 )
+@pytest.mark.slow
 def test_two_coordinates_bounds_in_minimize_a_loop_and_ask(bounds, x0, answer):
     opt, x0 = jfddfd.fd_dfd(bounds=bounds), jnp.array(x0, float)
     np.testing.assert_allclose(minimize(shifted, x0, bounds=bounds, optimizer=FD_DFD).x, answer, atol=2e-3)
@@ -65,6 +66,7 @@ def test_bounds_that_read_both_ways_stay_lower_and_upper_with_a_warning(bounds):
 
 @settings(max_examples=30, deadline=None, derandomize=True, database=None)
 @given(st.sampled_from([1, 3]), st.integers(0, 99), st.integers(0, 7))
+@pytest.mark.slow
 def test_every_form_of_bounds_gives_the_same_box(dim, seed, form):
     lower, upper = np.sort(np.random.default_rng(seed).uniform(-2, 2, (2, dim)), axis=0).astype(np.float32)
     table = np.column_stack([lower, upper])
@@ -92,6 +94,7 @@ def test_other_containers_of_numbers_move(x0):
     np.testing.assert_allclose(minimize(lambda x: shifted(jnp.asarray(x)), x0, optimizer=FD_DFD).x, 3, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_labelled_settings_follow_their_labels_and_nested_series_move():
     x0, upper = pd.Series({"a": 0.0, "b": 0.0}), pd.Series({"b": 2.0, "a": 1.0})
     np.testing.assert_allclose(minimize(shifted, x0, bounds=(None, upper), optimizer=FD_DFD).x, [1, 2], atol=1e-3)
@@ -103,6 +106,7 @@ def test_labelled_settings_follow_their_labels_and_nested_series_move():
 
 
 @pytest.mark.parametrize("x", [[0, 0], (0.0, 0), pd.Series([0.0, 0.0])])
+@pytest.mark.slow
 def test_ask_and_tell_take_a_list_or_a_series(x):
     state = FD_DFD.init(x)
     for _ in range(100):
@@ -111,6 +115,7 @@ def test_ask_and_tell_take_a_list_or_a_series(x):
     np.testing.assert_allclose(x, [1, 2], atol=0.1)
 
 
+@pytest.mark.slow
 def test_a_bare_integer_stays_fixed_with_a_warning():
     x0, options = {"a": 1, "b": 0.5}, {"bounds": (0, 5), "sigma": {"a": 1.0, "b": 1.0}}
     with pytest.warns(UserWarning, match=r"x\['a'\], which stays fixed. Write 1\.0"):

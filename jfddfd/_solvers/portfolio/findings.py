@@ -193,6 +193,6 @@ def square_nearness(context: Context) -> Array:
 
 
 def comparable(seen: Evaluated, dtype: Any) -> Evaluated:
-    """In the memory's dtype, and with a violation even if there are no constraints."""
+    """In the state's dtype, and with a violation even if there are no constraints."""
     violation = jnp.where(seen.value == jnp.inf, jnp.inf, 0) if seen.violation is None else seen.violation
     return Evaluated(seen.value.astype(dtype), violation.astype(dtype), seen.x)

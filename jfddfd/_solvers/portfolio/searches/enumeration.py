@@ -57,5 +57,5 @@ class Enumeration(Search):
 
 
 def _counts(region: Region) -> Array:
-    """Of the whole numbers that each coordinate can take."""
+    """Of the integers that each coordinate can take."""
     return region.upper - region.lower + 1

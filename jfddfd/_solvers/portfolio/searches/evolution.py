@@ -117,7 +117,7 @@ class Evolution(Search):
     def _trials(self, state: Population, context: SearchContext) -> Trials:
         """Scattered over the region until every member has a value, and then mutations of the members."""
         assert context.region is not None
-        seed, age = context.stream.seed(Use.METHOD), _age(state, context)
+        seed, age = context.stream.seed(Use.SOLVER), _age(state, context)
         mutants = _mutants(state, self._size(state, age), age, context.region, self.rows, random.fold(seed, 1))
         newcomers = _newcomers(state, context, self.rows, seed)
         first_place = jnp.minimum(state.tried.astype(jnp.int32), len(state.members.x) - self.rows)
@@ -143,7 +143,7 @@ class Evolution(Search):
         # A rough value says little about a basin's depth, so a leader that is not new gives way to any member.
         leader = state.members.value[0]
         is_new = leader < state.taken
-        draw = random.uniform(random.fold(context.stream.seed(Use.METHOD), 3))
+        draw = random.uniform(random.fold(context.stream.seed(Use.SOLVER), 3))
         anyone = (size * draw.astype(size.dtype)).astype(jnp.int32)
         candidate = state.members.x[jnp.where(is_new, 0, anyone)]
         state = state._replace(offered=jnp.minimum(leader, state.taken))
@@ -179,7 +179,7 @@ def _newcomers(state: Population, context: SearchContext, count: int, seed: rand
     assert region is not None
     anywhere = region.scattered(seed, count)
     coins = random.uniform(random.fold(seed, 2), *anywhere.shape).astype(best.dtype)
-    draw = random.uniform(context.stream.seed(Use.METHOD, step=state.number)).astype(best.dtype)
+    draw = random.uniform(context.stream.seed(Use.SOLVER, step=state.number)).astype(best.dtype)
     radius = _WIDEST * (_NARROWEST / _WIDEST) ** draw
     # Uniform numbers of variance 1.
     around = region.clip(best + radius * region.sigma[None] * 12**0.5 * (coins - 0.5))
@@ -208,7 +208,7 @@ def _mutants(state: Population, size: Array, age: Array, region: Region, count: 
     mutated = base + length[:, None] * (best_of(_TOURNAMENT, leader) - base + best_of(2, good) - best_of(1, other))
     is_forced = jnp.floor(own.shape[1] * forced)[:, None] == np.arange(own.shape[1], dtype=points.dtype)[None]
     crossed = jnp.where((coins < share[:, None]) | is_forced, mutated, own)
-    # Halfway to the wall, since clipping would pile the members up on it.
+    # Halfway to the bound, since clipping would pile the members up on it.
     inside = region.clip(crossed)
     x = jnp.where(inside == crossed, crossed, own / 2 + inside / 2)
     return Trials(x=x, parents=parents, settings=jnp.stack([length, share]))

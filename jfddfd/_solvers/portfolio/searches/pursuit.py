@@ -114,7 +114,7 @@ class Pursuit(Search):
     def _redrawn(self, state: Pursuing, context: SearchContext) -> Array:
         """The best point comes first. The others redraw from about one of its coordinates up to all."""
         assert context.region is not None
-        best, seed = context.x, context.stream.seed(Use.METHOD)
+        best, seed = context.x, context.stream.seed(Use.SOLVER)
         count, dim = self.rows - 1, len(best)
         coins = random.uniform(random.fold(seed, 1), count, dim)
         shares = np.geomspace(1 / dim, 1, count, dtype=np.float32)[:, None]

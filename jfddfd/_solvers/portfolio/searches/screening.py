@@ -47,7 +47,7 @@ class Screening(Search):
     def ask(self, state: Evaluated, context: SearchContext) -> Listed:
         region = context.region
         assert region is not None
-        return Listed.lazily(lambda: region.scattered(context.stream.seed(Use.METHOD), self.rows), self.rows)
+        return Listed.lazily(lambda: region.scattered(context.stream.seed(Use.SOLVER), self.rows), self.rows)
 
     def tell(
         self, state: Evaluated, context: SearchContext, points: Listed, values: Values

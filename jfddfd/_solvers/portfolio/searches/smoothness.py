@@ -54,7 +54,7 @@ class SmoothnessTest(Search):
         count: Any = min(_POINTS, self.rows)
         if self.skips:
             count = jnp.clip(_SHARE * jnp.asarray(context.evals_left, x.dtype), 1, count).astype(jnp.int32)
-        direction = random.normal(context.stream.seed(Use.METHOD), x.shape, x.dtype)
+        direction = random.normal(context.stream.seed(Use.SOLVER), x.shape, x.dtype)
         direction /= blocks.root_mean_square(direction)
         length = jax.lax.select_n(jnp.minimum(state, len(_REACHES) - 1), *np.array(_REACHES, x.dtype))
         reach = length * region.sigma * direction

@@ -30,7 +30,7 @@ _FLAT_PATIENCE, _PLATEAU_PATIENCE = 3, 40
 
 
 class Cooling(NamedTuple):
-    """One annealing's memory.
+    """One annealing's state.
 
     Attributes:
         filter: Its estimates.
@@ -90,7 +90,7 @@ def limited(radius: Array, widest: Any) -> Array:
 def step(
     old: Cooling, schedule: Schedule, values: Values, directions: Directions, width: Any
 ) -> tuple[Estimate, Cooling, Array]:
-    """What the samples suggest, the new memory, and whether the annealing is over."""
+    """What the samples suggest, the new state, and whether the annealing is over."""
     is_flat = monitor.is_flat(values.summary)
     widest = jnp.where(schedule.first, _FIRST_ROOM * width, SIGMA_PER_WIDTH * width)
     sought, has_given_up = _sought_base(old, values, is_flat, is_filled=old.radius >= widest, width=width)
@@ -146,7 +146,7 @@ def _advanced(
     """An ordinary step, and whether the annealing is over."""
     dim = blocks.size(old.filter.path)
     fit = fit_pairs(values.summary.relative, dim)
-    record, is_improving = monitor.observe(
+    watched, is_improving = monitor.observe(
         old.monitor,
         values.summary,
         height=fit.height,
@@ -158,19 +158,19 @@ def _advanced(
         careful=schedule.careful,
         speed=schedule.speed,
         improving=is_improving,
-        stalled=record.stalled,
-        noisy=record.noisy,
-        least_change=monitor.least_change(record),
+        stalled=watched.stalled,
+        noisy=watched.noisy,
+        least_change=monitor.least_change(watched),
     )
     estimate, new = kalman.filtered(old.filter, fit, directions, pace)
 
-    futile = monitor.futility(record, old.radius, old.base)
-    is_noise = monitor.proves_noise(record, futile)
+    futile = monitor.futility(watched, old.radius, old.base)
+    is_noise = monitor.proves_noise(watched, futile)
     new = new._replace(
         radius=jnp.where(is_noise, old.base, monitor.dive(new.radius, futile)),
         weight=jnp.where(is_noise, 0, new.weight),
     )
-    record = record._replace(noisy=record.noisy | is_noise)
+    watched = watched._replace(noisy=watched.noisy | is_noise)
     sweeps = min(1, directions.count / dim)
-    is_over = monitor.is_over(record, futile, sweeps)
-    return estimate, old._replace(filter=new, monitor=record), is_over
+    is_over = monitor.is_over(watched, futile, sweeps)
+    return estimate, old._replace(filter=new, monitor=watched), is_over

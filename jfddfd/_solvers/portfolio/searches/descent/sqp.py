@@ -86,7 +86,7 @@ def solve(old: Active, model: Linearization, factor: Array, room: tuple[Array, A
 
 
 def _margins(gaps: Array, rounding: Array, is_opposite: Array) -> Array:
-    """Between the two opposite planes of an equality, the aim is the middle."""
+    """Between the two opposite sides of an equality, the aim is the middle."""
     room = jnp.min(jnp.where(is_opposite, -(gaps[:, None] + gaps[None]) / 2, jnp.inf), axis=1)
     margins = jnp.minimum(_INSIDE * jnp.abs(gaps) + rounding, jnp.maximum(room, 0))
     return jnp.where(jnp.isfinite(gaps), margins, 0)

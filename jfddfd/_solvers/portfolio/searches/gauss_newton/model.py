@@ -96,7 +96,7 @@ def damped_step(model: Model, damping: Array, region: Region, bounded: bool) -> 
         return step, promise
     lowest, highest = ((side - model.x) / region.sigma for side in (region.lower, region.upper))
     crosses = (step < lowest) | (step > highest)
-    # Beyond the wall, so that clipping the point puts it exactly there.
+    # Beyond the bound, so that clipping the point puts it exactly there.
     rest = _solved(model, damping, is_held | crosses, jnp.clip(step, lowest, highest))
     return jnp.where(crosses, step, rest), promise
 

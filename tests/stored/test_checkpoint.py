@@ -10,6 +10,8 @@ from support import contents
 import jfddfd
 from jfddfd import Status, minimize
 
+pytestmark = pytest.mark.slow
+
 X = np.zeros(3, np.float32)
 RUN = {"fun": jfddfd.problems.revised_rastrigin, "x0": X + 1, "restarts": 2, "max_steps": 40, "history": 8}
 RUN["optimizer"] = jfddfd.fd_dfd()

@@ -1,4 +1,4 @@
-"""The plan of attempts: bad scales, long valleys, many basins, and what a success rests on."""
+"""The portfolio: bad scales, long valleys, many basins, and what a success rests on."""
 
 import chex
 import jax
@@ -34,6 +34,7 @@ HOSTED = jfddfd.host_objective(PLANE, vectorized=True)
 
 
 @pytest.mark.parametrize(("start", "unit", "answer"), [(1e8, 1e8, 3), (1e-8, 1e-8, 3), (1e-12, 1, 1), (0, 1, 1)])
+@pytest.mark.slow
 def test_the_scales_follow_from_the_start_in_float32(start, unit, answer):
     def fun(x, unit, answer):
         return (x[0] / unit - answer) ** 2 + (x[1] - 0.5) ** 2
@@ -53,11 +54,13 @@ def test_a_random_start_gets_one_scale_for_all_coordinates():
     np.testing.assert_array_equal(first_radii(np.float32([500, 1e-4, 0])), np.float32([500, 1e-4, 1]))
 
 
+@pytest.mark.slow
 def test_a_long_curved_valley_is_followed_to_its_end():
     result = PLANE.solve(lambda x, y: 1e6 * (y - x**2) ** 2 + (1 - x) ** 2, [-1.2, 1], max_evals=30_000)
     np.testing.assert_allclose(result.x, 1, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_fit_that_starts_beside_a_plateau_is_solved():
     def misfit(top, rate):
         return np.sum((top[:, None] * (1 - np.exp(-rate[:, None] * TIMES)) - HARVEST) ** 2, axis=1)
@@ -88,18 +91,22 @@ def schwefel(x):
     return jnp.sum(418.9828872724338 - x * jnp.sin(jnp.sqrt(jnp.abs(x))))
 
 
-def test_the_whole_plan_runs_in_a_loop_of_ones_own_and_finds_a_deceptive_basin(optimized, strict):
+@pytest.mark.slow
+def test_the_whole_portfolio_runs_in_a_loop_of_ones_own_and_finds_a_deceptive_basin(optimized, strict):
     def best(key, attempts):
         opt = jfddfd.adaptive_fd_dfd(250.0, key=key, bounds=(-500, 500), attempts=attempts)
         x, state = train(opt, schwefel, jnp.zeros(5), 1500)
         return optax.tree.get(state, "best") if attempts else x
 
-    with_plan, without = (jax.vmap(best, (0, None))(jnp.arange(32), attempts) for attempts in (True, False))
-    solved = [np.sum(np.all(np.abs(x - 420.9687) < 0.5, axis=1)) for x in (np.asarray(with_plan), np.asarray(without))]
+    with_attempts, without = (jax.vmap(best, (0, None))(jnp.arange(32), attempts) for attempts in (True, False))
+    solved = [
+        np.sum(np.all(np.abs(x - 420.9687) < 0.5, axis=1)) for x in (np.asarray(with_attempts), np.asarray(without))
+    ]
     assert solved[0] >= 28 and solved[1] <= 4
 
 
-def test_ask_and_tell_follow_the_plan_to_a_minimum_on_the_bounds():
+@pytest.mark.slow
+def test_ask_and_tell_follow_the_portfolio_to_a_minimum_on_the_bounds():
     def fun(x):
         return 1e4 * (x[1] - x[0] ** 2) ** 2 + (2 - x[0]) ** 2
 
@@ -116,7 +123,7 @@ def test_ask_and_tell_follow_the_plan_to_a_minimum_on_the_bounds():
     chex.assert_trees_all_close(optax.tree.get(state, "best"), jnp.ones(2), atol=1e-3)
 
 
-def test_in_many_dimensions_the_plan_keeps_only_a_few_dozen_vectors():
+def test_in_many_dimensions_the_portfolio_keeps_only_a_few_dozen_vectors():
     def size(dim):
         state = jax.eval_shape(jfddfd.adaptive_fd_dfd(attempts=True).init, jnp.zeros(dim))
         return sum(leaf.size for leaf in jax.tree.leaves(state))
@@ -126,6 +133,7 @@ def test_in_many_dimensions_the_plan_keeps_only_a_few_dozen_vectors():
     assert size(100) < 2.3 * 100**2
 
 
+@pytest.mark.slow
 def test_every_run_on_a_bounded_bowl_ends_soon():
     restarts = jfddfd.minimize(lambda x: jnp.sum((x - 3) ** 2), np.zeros(3), bounds=(-9, 9), restarts=32).restarts
     assert restarts.success.all()

@@ -11,6 +11,8 @@ from support import FD_DFD, bowl, sphere
 import jfddfd
 from jfddfd import Status, minimize
 
+pytestmark = pytest.mark.slow
+
 
 def scaled(x, scale):
     return (x[0] / scale - 3) ** 2 + (x[1] - 0.5) ** 2

@@ -1,6 +1,6 @@
-"""Draws docs/plan.png: whose turn each step of the default optimizer is, on one funnel and among many basins.
+"""Draws docs/turns.png: whose turn each step of the default optimizer is, on one funnel and among many basins.
 
-python -m bench.rugged.plan_figure
+python -m bench.rugged.turns_figure
 """
 
 import pathlib
@@ -14,8 +14,8 @@ import optax
 import jfddfd
 from bench.common import FIRST_SEED
 from bench.rugged.cases import schwefel
-from jfddfd._solvers.portfolio.choice import adaptive_method
-from jfddfd._solvers.protocol import Context
+from jfddfd._solvers.portfolio.choice import self_tuning_solver
+from jfddfd._solvers.protocol import Traits
 from jfddfd._space.layout import Layout
 
 DIM, FLOOR = 10, 1e-8
@@ -33,8 +33,8 @@ def trace(fun, sigma, bounds, steps):
 
     x = jnp.zeros(DIM)
     turns, values = jax.lax.scan(step, (x, opt.init(x)), length=steps)[1]
-    plan = adaptive_method(None, "auto", "mirrored", rank=1, attempts=True, context=Context(Layout.of(x)))
-    return np.array(list(plan.searches))[np.asarray(turns)], np.asarray(values)
+    portfolio = self_tuning_solver(None, "auto", "mirrored", rank=1, attempts=True, traits=Traits(Layout.of(x)))
+    return np.array(list(portfolio.searches))[np.asarray(turns)], np.asarray(values)
 
 
 def draw(ax, title, turns, values):
@@ -56,4 +56,4 @@ if __name__ == "__main__":
     draw(right, "many basins: Schwefel's function", *trace(schwefel, 250.0, (-500, 500), 3000))
     left.set(ylabel="least value of the step")
     right.legend(loc="lower left", markerscale=3)
-    figure.savefig(pathlib.Path(__file__).parents[2] / "docs" / "plan.png", dpi=90)
+    figure.savefig(pathlib.Path(__file__).parents[2] / "docs" / "turns.png", dpi=90)

@@ -3,6 +3,7 @@
 import functools
 import pathlib
 import pickle
+import pickletools
 import shutil
 
 import chex
@@ -18,7 +19,9 @@ from support import FD_DFD, OPTIMIZERS, bowl, step, train
 import jfddfd
 from jfddfd import Status, minimize
 
-FIXTURES = pathlib.Path(__file__).parent / "fixtures"
+pytestmark = pytest.mark.slow
+
+FIXTURES = pathlib.Path(__file__).parents[1] / "fixtures"
 X = np.zeros(3, np.float32)
 TREE = {"a": np.zeros((65, 64), np.float32), "b": X}
 STORED = {name: make() for name, make in OPTIMIZERS.items()}
@@ -216,7 +219,7 @@ THIRD_RUNS = {
 }
 
 
-@pytest.mark.parametrize("name", SECOND)
+@pytest.mark.parametrize("name", ["chain", "search", "network"])
 def test_states_of_the_third_format_open_as_they_are(name):
     (opt, start), stored = SECOND[name], unpickled(name, 3)
     pattern = {"x": start, "state": opt.init(start)}
@@ -236,3 +239,53 @@ def test_results_and_checkpoints_of_the_third_format_go_on_alike(tmp_path, name)
     chex.assert_trees_all_equal(resumed.x, run(max_steps=2, state=result.state).x)
     assert resumed.nit == 5
     assert resumed.nfev > result.nfev
+
+
+def test_a_portfolio_of_the_third_format_opens_whole_and_goes_on():
+    (opt, start), stored = SECOND["attempts"], unpickled("attempts", 3)
+    old = stored["state"].memory["inner"]
+    for kept in (stored["state"], unpacked("attempts", 3)["state"]):
+        state = jfddfd.upgrade(opt, kept, stored["x"])
+        new = state.memory["inner"]
+        chex.assert_trees_all_equal(state._replace(memory=None), stored["state"]._replace(memory=None))
+        for part in ("descent", "annealing", "evolution"):
+            chex.assert_trees_all_equal(new["searches"][part], old["searches"][part])
+        chex.assert_trees_all_equal(new["findings"]["incumbent"], old["findings"]["record"])
+    _, state = train(opt, bowl, stored["x"], 30, state)
+    assert bowl(optax.tree.get(state, "best")) < 1e-6 * bowl(start)
+
+
+def test_runs_of_the_third_format_go_on_from_every_phase_as_they_would_have(x64):
+    """The fixture has the state after 400 steps, and each restart's outcome 12 steps later in that release."""
+
+    def schwefel(x):
+        return jnp.sum(418.9829 - x * jnp.sin(jnp.sqrt(jnp.abs(x))))
+
+    old, later = unpickled("run_state_basins", 3)
+    flags = [old.opt_state.memory["findings"][name] for name in ("unfinished", "abandoned", "interrupted")]
+    assert len(set(zip(*map(np.ndarray.tolist, flags), strict=True))) >= 4
+    resumed = minimize(schwefel, np.zeros(3), bounds=(-500, 500), state=old, max_steps=12).state
+    np.testing.assert_array_equal(resumed.nit, later["nit"])
+    np.testing.assert_allclose(resumed.best_value, later["best_value"], rtol=1e-6)
+
+
+def named_modules(stored):
+    """Those of this package whose classes a pickle names."""
+    words = [word for _, word, _ in pickletools.genops(pickle.dumps(stored)) if isinstance(word, str)]
+    return {word for word in words if word.startswith("jfddfd")}
+
+
+@pytest.mark.parametrize("name", SECOND)
+def test_a_pickled_state_names_only_public_types(name):
+    opt, start = SECOND[name]
+    assert named_modules(jax.tree.map(np.asarray, opt.init(start))) == {"jfddfd.states"}
+
+
+def test_pickled_results_name_only_public_types_and_go_on():
+    run = {"fun": bowl, "x0": X, "history": 8, "max_steps": 3}
+    result = minimize(**run)
+    swept = jfddfd.sweep(bowl, X, jfddfd.fd_dfd, {"decay": [0.8]}, restarts=2, max_steps=3)
+    for stored in (result, result.state, swept, THIRD_RUNS["fit"](max_steps=3), [result.status, result.state]):
+        assert {"jfddfd.states"} <= named_modules(stored) <= {"jfddfd", "jfddfd.states"}
+    opened = pickle.loads(pickle.dumps(result))
+    chex.assert_trees_all_equal(minimize(**run, state=opened.state), minimize(**run, state=result.state))
