@@ -147,7 +147,6 @@ def _written(row: Array, leaves: list[tuple[_Slot, Any]]) -> Array:
     axis, outer = row.ndim - 1, row.shape[:-1]
     width = sum(slot.size for slot, _ in leaves if slot.size <= _MOST_SCALARS)
     scalars = first = jax.lax.slice_in_dim(row, 0, width, axis=axis)
-    columns = jax.lax.broadcasted_iota(np.int32, scalars.shape, axis)
     for slot, leaf in leaves:
         if leaf is None:
             continue
@@ -159,7 +158,7 @@ def _written(row: Array, leaves: list[tuple[_Slot, Any]]) -> Array:
         entries = jnp.unstack(jax.lax.reshape(leaf, (*outer, slot.size)), axis=axis) if slot.shape else [leaf]
         for column, entry in enumerate(entries, slot.column):
             spread = jax.lax.broadcast_in_dim(entry, scalars.shape, range(axis))
-            scalars = jax.lax.select(jax.lax.eq(columns, np.int32(column)), spread, scalars)
+            scalars = jax.lax.select(np.broadcast_to(np.arange(width) == column, scalars.shape), spread, scalars)
     if scalars is first:
         return row
     return scalars if scalars.shape == row.shape else _updated(row, scalars, 0)

@@ -26,26 +26,31 @@ def noisy(x, key):
 
 
 RUNS = {
-    "basins": {"fun": schwefel, "bounds": (-500, 500), "restarts": 3, "max_steps": 150},
-    "constrained": {"fun": lambda x: jnp.sum((x - 1) ** 2), "constraints": lambda x: x[0] - 0.5, "max_steps": 6},
-    "noisy": {"fun": noisy, "max_steps": 20},
+    "basins": {"fun": schwefel, "bounds": (-500, 500), "restarts": 3},
+    "constrained": {"fun": lambda x: jnp.sum((x - 1) ** 2), "constraints": lambda x: x[0] - 0.5},
+    "noisy": {"fun": noisy},
 }
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", RUNS)
-def test_the_two_loops_agree(x64, name, compilations):
-    def run(x0):
-        return minimize(x0=x0, history=200, **RUNS[name])
-
-    stepwise = run(np.zeros(3))
+@pytest.mark.parametrize(("name", "stretches", "searches"), [("basins", 80, 3), ("constrained", 1, 1), ("noisy", 4, 1)])
+def test_the_two_loops_agree(x64, name, stretches, searches, compilations):
+    """A run is chaotic, so both loops take each stretch of a few steps from one state. A mesh gets the fused one."""
+    run, state, turns = {"x0": np.zeros(3), "max_steps": 3, **RUNS[name]}, None, set()
+    minimize(**run)
     assert "jit(advance)" not in compilations
-    fused = jax.jit(run)(np.zeros(3))
-    rows = stepwise.history.step.shape[1]
-    history = jax.tree.map(lambda field: field[:, :rows], fused.history)
-    chex.assert_trees_all_equal(*[(each.step, each.nfev) for each in (stepwise.history, history)])
-    np.testing.assert_allclose(stepwise.history.fun, history.fun, rtol=1e-5, atol=1e-7)
-    chex.assert_trees_all_close(stepwise.restarts, fused.restarts, rtol=1e-5, atol=1e-4)
+    agreed = []
+    for _ in range(stretches):
+        stepwise, fused = (minimize(**run, state=state, mesh=mesh) for mesh in (None, jax.devices()[:1]))
+        state = stepwise.state
+        turns |= set(np.ravel(optax.tree.get(state.opt_state, "turn", default=0)).tolist())
+        for field in ("nit", "nfev", "status"):
+            np.testing.assert_array_equal(getattr(stepwise.restarts, field), getattr(fused.restarts, field))
+        np.testing.assert_allclose(stepwise.restarts.fun, fused.restarts.fun, rtol=1e-6, atol=1e-9)
+        agreed.append(np.isclose(state.x, fused.state.x, atol=1e-4).all(axis=1))
+    assert "jit(advance)" in compilations and len(turns) >= searches
+    # At the bottom of a basin, rounding may decide at which step a descent ends.
+    assert np.mean(agreed) > 0.97
 
 
 @pytest.mark.slow

@@ -99,7 +99,9 @@ def test_under_noise_the_error_keeps_falling(optimized):
         return bowl(x) + lopsided * problems.sphere(jnp.maximum(x - 1, 0)) + jax.random.normal(own)
 
     for lopsided in (0.0, 3.0):
-        runs = [minimize(noisy, np.zeros(5), args=(lopsided,), restarts=8, max_evals=n) for n in (5e3, 5e4, 5e5)]
+        # A mesh gets the fused loop, which is quicker over so many cheap steps.
+        run = {"args": (lopsided,), "restarts": 8, "mesh": jax.devices()[:1]}
+        runs = [minimize(noisy, np.zeros(5), **run, max_evals=n) for n in (5e3, 5e4, 5e5)]
         errors = [np.median(problems.sphere(run.restarts.x - 1)) for run in runs]
         assert errors[2] < errors[1] / 1.5 < errors[0] / 1.5**2
 
