@@ -112,12 +112,16 @@ class Evaluator:
 
     def _calls(self, is_wanted: np.ndarray, by_restart: bool) -> Iterator[tuple[int, np.ndarray]]:
         """The points that are evaluated together: up to `batch_size` of each restart, or of one if keys differ."""
-        restarts, columns = np.arange(len(is_wanted))[:, None], np.arange(is_wanted.shape[1])[None]
-        size = self.program.evals_at_once if self.program.is_chunked else is_wanted.shape[1]
+        size, width = self.program.evals_at_once, is_wanted.shape[1]
+        if not by_restart and size >= width:
+            if is_wanted.any():
+                yield 0, is_wanted
+            return
+        restarts, chunks = np.arange(len(is_wanted))[:, None], np.arange(width)[None] // size
         for restart in range(len(is_wanted)) if by_restart else [0]:
             own = is_wanted & (restarts == restart) if by_restart else is_wanted
-            for first in range(0, is_wanted.shape[1], size):
-                if (chosen := own & (columns // size == first // size)).any():
+            for chunk in range(chunks.max() + 1):
+                if (chosen := own & (chunks == chunk)).any():
                     yield restart, chosen
 
 

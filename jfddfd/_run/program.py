@@ -210,7 +210,7 @@ class Program:
     def evals_per_step(self) -> int:
         return sum(setup.chunks.padded(setup.num_rows) for setup in self.setups)
 
-    @property
+    @functools.cached_property
     def evals_at_once(self) -> int:
         return max(min(setup.num_rows, setup.chunks.batch_size or NEVER) for setup in self.setups)
 
@@ -218,10 +218,6 @@ class Program:
     def most_packed(self) -> int:
         """The longest leaf that is packed with others."""
         return _MOST_PACKED_NUMBERS // self.restarts if self.is_stepwise else 0
-
-    @property
-    def is_chunked(self) -> bool:
-        return any(not setup.chunks.is_whole(setup.num_rows) for setup in self.setups)
 
     @property
     def problem_of_each(self) -> Any:

@@ -17,6 +17,7 @@ from jfddfd._run import stopping
 from jfddfd._run.evaluation import Query, Reply
 from jfddfd._run.program import Inputs, Limit, Program
 from jfddfd._run.stopping import Statistics
+from jfddfd._solvers.protocol import Info
 from jfddfd._solvers.status import Status, first_true, has_converged
 from jfddfd._solvers.values import Evaluated, better
 from jfddfd._space import blocks
@@ -98,8 +99,8 @@ def step(
     return blocks.where(is_cut, (cut, zero), (new, gains[-1].turn))
 
 
-def next_turn(program: Program, inputs: Inputs, run: RunState, limit: Limit) -> tuple[RunState, Array]:
-    """The rest of a step that has ended between two turns, and whose turn is next. The chain must be bare."""
+def next_turn(program: Program, inputs: Inputs, run: RunState, limit: Limit) -> tuple[RunState, Info]:
+    """The rest of a step that has ended between two turns. The chain must be bare."""
     # The solver is told what it would have been told within that step, as far as that is known.
     earlier = run._replace(nfev=run.nfev - (not program.skips) * program.evals_per_step)
 
@@ -108,7 +109,7 @@ def next_turn(program: Program, inputs: Inputs, run: RunState, limit: Limit) -> 
 
     new, _, (info,) = _through_chain(program, inputs, run, take, [None])
     ends_now = (run.status == int(Status.RUNNING)) & (info.status != int(Status.RUNNING))
-    return new._replace(status=jnp.where(ends_now, _status(new, overflowed=False), run.status)), info.turn
+    return new._replace(status=jnp.where(ends_now, _status(new, overflowed=False), run.status)), info
 
 
 def _asked(

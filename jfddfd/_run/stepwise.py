@@ -5,6 +5,7 @@ compiled for one search at a time, when it first has the turn. Restarts in anoth
 """
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -52,6 +53,7 @@ class Stepwise:
         self._constants = jax.device_put(
             pack(jax.device_get((self._inputs.blind.for_steps, limit)), self._program.most_packed, xp=np)
         )
+        self._waiting = 0
         self._num_searches = _num_searches(self._program)
 
     def prepare(self, batch: Batch) -> None:
@@ -93,8 +95,10 @@ class Stepwise:
         return self._hand_over(packed) if BETWEEN_TURNS in turns else (packed, turns)
 
     def _hand_over(self, packed: PackedTree) -> tuple[PackedTree, list[int]]:
-        changed, turns = self._call(_between_turns, self._constants, packed)
-        return packed.with_arrays(changed), np.asarray(turns).tolist()
+        changed, report = self._call(_between_turns, self._constants, packed)
+        turns, waiting = np.asarray(report).tolist()
+        self._waiting = functools.reduce(operator.or_, waiting, self._waiting)
+        return packed.with_arrays(changed), turns
 
     def _piece(self, function: Callable[..., Any], turn: int) -> Callable[..., Any]:
         return with_static(function, turn if self._num_searches else None)
@@ -108,13 +112,14 @@ class Stepwise:
                 field[restarts, [places[index] for index in restarts]] = np.asarray(new)[restarts]
 
     def _compile_in_time(self, turn: int, packed: PackedTree) -> None:
-        """While a search compiles for its first turn, another core would be idle, so the next ones are begun there."""
+        """While a search compiles for its first turn, those that wait for one are begun on the idle core."""
         tell = self._piece(_tell, turn)
         self._compile_ahead(turn, packed)
-        for other in range(turn + 1, self._num_searches):
-            if not self._compiled.is_compiling(tell) or num_cores() == 1:
+        for other in range(self._waiting.bit_length()):
+            if not self._compiled.is_compiling(tell):
                 return
-            self._compile_ahead(other, packed)
+            if self._waiting >> other & 1 and num_cores() > 1:
+                self._compile_ahead(other, packed)
 
     def _compile_ahead(self, turn: int, packed: PackedTree) -> None:
         if self._compiled.has(self._piece(_tell, turn)):
@@ -169,14 +174,17 @@ def _tell(
 
 
 def _between_turns(program: Program, constants: PackedTree, packed: PackedTree) -> tuple[Any, Array]:
-    """The arrays that have changed, and each restart's turn. Only those between two turns change."""
+    """The arrays that have changed, and a row of the restarts' turns above one of their `Info.waiting`."""
     inputs, limits = constants.unpack()
 
-    def one(run: RunState, limit: Limit) -> tuple[RunState, Array]:
-        run, turn = step.next_turn(program, inputs, run, limit) if _num_searches(program) else (run, 0)
-        return run, _or_ended(inputs, run, limit, turn)
+    def one(run: RunState, limit: Limit) -> tuple[RunState, tuple[Array, Array]]:
+        if not _num_searches(program):
+            return run, (_or_ended(inputs, run, limit, 0), jnp.int32(0))
+        run, info = step.next_turn(program, inputs, run, limit)
+        return run, (_or_ended(inputs, run, limit, info.turn), info.waiting)
 
-    return _over_restarts(one, packed, limits)
+    changed, report = _over_restarts(one, packed, limits)
+    return changed, jnp.stack(report)
 
 
 def _idle(program: Program, constants: PackedTree, packed: PackedTree) -> list[Query]:

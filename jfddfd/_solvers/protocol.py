@@ -140,6 +140,7 @@ class Info(NamedTuple):
             solver makes sure for itself that it ends at a minimum.
         holds_minimum: Whether a search has converged at the incumbent, although the solver would look further.
         turn: The index of the search that takes the next step, or `BETWEEN_TURNS`.
+        waiting: After `next_turn`, a bit for each search that wants a turn.
     """
 
     radius: Array
@@ -150,6 +151,7 @@ class Info(NamedTuple):
     on_slope: Any = None
     holds_minimum: Any = False
     turn: Any = 0
+    waiting: Any = 0
 
 
 class Solver(abc.ABC):

@@ -218,6 +218,8 @@ class Skeleton:
         return isinstance(other, Skeleton) and self.form == other.form and all(map(operator.is_, self.rest, other.rest))
 
     def fill(self, data: Sequence[Any]) -> Any:
+        if len(data) == len(self.rest) and not self.shared:  # A host objective pays for this at every call.
+            return self.treedef.unflatten(data)
         remaining = iter(data)
         leaves = [next(remaining) if leaf is None else leaf for leaf in self.rest]
         return ties.restored(self.treedef.unflatten(leaves), self.shared)

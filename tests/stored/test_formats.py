@@ -150,7 +150,9 @@ def test_an_annealing_of_the_second_format_goes_on_with_its_estimates(name):
     chex.assert_trees_all_equal(
         *map(jax.tree.leaves, ((cooling["filter"], cooling["monitor"]), (old["descent"], old["monitor"])))
     )
-    np.testing.assert_array_equal(np.abs(first(state, "metric")), np.abs([optax.tree.get(stored["state"], "search")["metric"]]))
+    np.testing.assert_array_equal(
+        np.abs(first(state, "metric")), np.abs([optax.tree.get(stored["state"], "search")["metric"]])
+    )
     stepped = jax.jit(lambda state: step(opt, bowl, stored["x"], state)[1].sigma)(state)
     assert 0.2 < stepped / state.sigma < 3.1
 

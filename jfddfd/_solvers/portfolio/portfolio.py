@@ -255,7 +255,8 @@ class Portfolio(Sampling):
 
         new = state._replace(turn=turn, steps=jnp.zeros_like(state.steps), findings=shared.findings)
         status = first_true((is_done, state.findings.ending), otherwise=Status.RUNNING)
-        return blocks.subtract(start, context.x), new, _info(new, status)
+        waiting = jnp.sum((priorities != int(Priority.NONE)) << self._indices, dtype=jnp.int32)
+        return blocks.subtract(start, context.x), new, _info(new, status)._replace(waiting=waiting)
 
 
 def _filled(points: Points, indices: Any) -> Blocks:
@@ -266,7 +267,7 @@ def _filled(points: Points, indices: Any) -> Blocks:
 
 def _info(state: PortfolioState, status: Array) -> Info:
     holds_minimum = state.findings.has_converged
-    return Info(state.radius, status, holds_minimum=holds_minimum, turn=state.turn)
+    return Info(state.radius, status, holds_minimum=holds_minimum, turn=state.turn, waiting=jnp.int32(0))
 
 
 def _verdict(report: Report, otherwise: Any) -> Array:
