@@ -130,6 +130,16 @@ class Chain(NamedTuple):
         return self.identity.key, tuple(optimizer.chunks for optimizer in self.optimizers)
 
 
+def of_one(optimizer: Optimizer, params: Any) -> Chain | None:
+    """That of one of our optimizers alone, which needs no trace unless a setting is a function or is traced."""
+    settings = jax.tree.leaves((optimizer.make_solver.args, optimizer.sigma, optimizer.mask))
+    if any(map(callable, settings)):
+        return None
+    layout = Layout.of(params, optimizer.mask)
+    known, traced = _settings(optimizer, layout, count=None)
+    return None if traced else Chain([optimizer], [layout], Identity(known), is_bare=True)
+
+
 def inspected(build: Callable[..., tuple[Any, Any, Any, Any]], *arguments: Any) -> Chain:
     """`build` makes the chain, its state, the parameters and the extra arguments from `arguments`.
 

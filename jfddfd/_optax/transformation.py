@@ -59,26 +59,39 @@ def transformation(
     if bounds is not None:
         reading.check(bounds)
     chunks = Chunks(_checks.optional_count("batch_size", batch_size), _meshes.read(mesh))
-    optimizer, own_value_fn = Optimizer(make_solver, sigma, key, mask, bounds, integrality, chunks, ascent), value_fn
+    optimizer = Optimizer(make_solver, sigma, key, mask, bounds, integrality, chunks, ascent)
+    init, update = functools.partial(_init, optimizer), functools.partial(_update, optimizer, value_fn)
+    return optax.GradientTransformationExtraArgs(init, update)
 
-    def update(
-        updates: Any, state: Any, params: Any = None, *, value_fn: Callable[..., Any] | None = None, **extra_args: Any
-    ) -> tuple[Any, Any]:
-        del updates
-        if params is None:
-            raise ValueError("`params` is required: call update(None, state, params, value_fn=...).")
-        if isinstance(state, Delegated):
-            return state.update(optimizer, params)
-        value_fn = own_value_fn if value_fn is None else value_fn
-        if value_fn is None:
-            raise ValueError(
-                "`value_fn` is required: pass the objective to update(..., value_fn=f) or to the optimizer."
-            )
-        _checks.function("value_fn", value_fn)
-        named = calling.named_arguments(value_fn, extra_args)
-        return _update(optimizer, value_fn, state, params, named)
 
-    return optax.GradientTransformationExtraArgs(functools.partial(_init, optimizer), update)
+def unchained(opt: Any) -> Optimizer | None:
+    """Our optimizer, if `opt` is that and nothing else."""
+    init, update = opt.init, opt.update
+    is_ours = getattr(init, "func", None) is _init and getattr(update, "func", None) is _update
+    return init.args[0] if is_ours and init.args[0] is update.args[0] else None
+
+
+def _update(
+    optimizer: Optimizer,
+    own_value_fn: Callable[..., Any] | None,
+    /,
+    updates: Any,
+    state: Any,
+    params: Any = None,
+    *,
+    value_fn: Callable[..., Any] | None = None,
+    **extra_args: Any,
+) -> tuple[Any, Any]:
+    del updates
+    if params is None:
+        raise ValueError("`params` is required: call update(None, state, params, value_fn=...).")
+    if isinstance(state, Delegated):
+        return state.update(optimizer, params)
+    value_fn = own_value_fn if value_fn is None else value_fn
+    if value_fn is None:
+        raise ValueError("`value_fn` is required: pass the objective to update(..., value_fn=f) or to the optimizer.")
+    _checks.function("value_fn", value_fn)
+    return _stepped(optimizer, value_fn, state, params, calling.named_arguments(value_fn, extra_args))
 
 
 def _init(optimizer: Optimizer, params: Any) -> FDDFDState:
@@ -166,7 +179,7 @@ def own_tell(proposal: Proposal, rows: Array) -> tuple[Any, FDDFDState]:
     return jax.tree.map(jnp.asarray, layout.tree(update, zeros_like(proposal.params))), stored.plain(state)
 
 
-def _update(
+def _stepped(
     optimizer: Optimizer, value_fn: Callable[..., Any], state: Any, params: Any, named: dict[str, Any]
 ) -> tuple[Any, FDDFDState]:
     layout, needs_key = Layout.of(params, optimizer.mask), "key" not in named and calling.takes_key(value_fn)

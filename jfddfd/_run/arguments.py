@@ -10,8 +10,9 @@ import numpy as np
 import optax
 
 from jfddfd import _checks
-from jfddfd._optax.chain import Chain, inspected
+from jfddfd._optax.chain import Chain, inspected, of_one
 from jfddfd._optax.default import adaptive_fd_dfd
+from jfddfd._optax.transformation import unchained
 from jfddfd._solvers import scales
 from jfddfd._solvers.scales import first_sigma
 from jfddfd._space import bounds as reading
@@ -126,7 +127,10 @@ def chain_of(family: Family, layout: Layout) -> Chain:
         return opt, opt.init(params), params, {}
 
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jnp.result_type(leaf)), family.settings)
-    chain = inspected(build, one, [jax.ShapeDtypeStruct(slot.shape, slot.dtype) for slot in layout.slots])
+    zeros = layout.place([np.broadcast_to(np.zeros((), slot.dtype), slot.shape) for slot in layout.slots])
+    shapes = [jax.ShapeDtypeStruct(slot.shape, slot.dtype) for slot in layout.slots]
+    alone = None if family.settings else unchained(family.build({}))
+    chain = (alone and of_one(alone, zeros)) or inspected(build, one, shapes)
     if not chain.optimizers:
         raise ValueError("`optimizer` must be a jfddfd optimizer, such as jfddfd.fd_dfd(), or a chain that holds one.")
     if not all(own.size for own in chain.layouts):

@@ -31,6 +31,8 @@ _ENDED = -2
 _MOST_RESTARTS = 16
 # So do more numbers in a step than this, since the fused loop need not store the points, and can use every core.
 _MOST_NUMBERS = 2**17
+# With up to this many, a light step takes the time of its calls, so it is compiled without optimization.
+_MOST_LIGHT_NUMBERS = 2**10
 
 
 def suits(program: Program, inputs: Inputs) -> bool:
@@ -48,17 +50,20 @@ class Stepwise:
     """The loop of one call. `compiled` is of the blind program."""
 
     def __init__(self, compiled: Compiled, evaluator: Evaluator, limit: Limit) -> None:
-        self._compiled, self._call = compiled, functools.partial(compiled.call, often=True)
+        self._compiled = compiled
         self._evaluate, self._program, self._inputs = evaluator, evaluator.program, evaluator.inputs
         self._constants = jax.device_put(
             pack(jax.device_get((self._inputs.blind.for_steps, limit)), self._program.most_packed, xp=np)
         )
         self._waiting = 0
+        program = self._program
+        numbers = program.restarts * program.evals_per_step * max(program.layout.size, program.num_residuals)
+        self._is_large = numbers > _MOST_LIGHT_NUMBERS
         self._num_searches = _num_searches(self._program)
 
     def prepare(self, batch: Batch) -> None:
         """Begin to compile what every run needs. The batch may be abstract."""
-        self._compiled.ahead(_between_turns, self._constants, batch.packed, often=True)
+        self._compiled.ahead(_between_turns, self._constants, batch.packed, often=self._is_large)
         self._compile_ahead(0, batch.packed)
 
     def advance(self, batch: Batch, until: int) -> tuple[Batch, int]:
@@ -79,23 +84,24 @@ class Stepwise:
                 self._record(history, packed, {index: nit[index] for index in stepping})
 
     def _round(self, packed: PackedTree, turns: list[int], idle: Any) -> tuple[PackedTree, list[int]]:
-        call, constants = self._call, self._constants
+        call, constants = self._compiled.call, self._constants
         searches = sorted(set(turns) - {_ENDED})
         # A lone restart is always in the turn of the piece that is called, and passing an array takes time.
         marks = None if idle is None else np.array(turns, np.int32)
         queries = idle
         for turn in searches:
             self._compile_in_time(turn, packed)
-            queries = call(self._piece(_ask, turn), constants, packed, marks, queries)
+            queries = call(self._piece(_ask, turn), constants, packed, marks, queries, often=self._is_heavy(turn))
         replies, points = list(map(self._evaluate, queries)), [query.x for query in queries]
         for turn in searches:
-            changed, new_turns = call(self._piece(_tell, turn), constants, packed, marks, points, replies)
+            tell, often = self._piece(_tell, turn), self._is_heavy(turn)
+            changed, new_turns = call(tell, constants, packed, marks, points, replies, often=often)
             packed, marks = packed.with_arrays(changed), None if idle is None else new_turns
         turns = np.asarray(new_turns).tolist()
         return self._hand_over(packed) if BETWEEN_TURNS in turns else (packed, turns)
 
     def _hand_over(self, packed: PackedTree) -> tuple[PackedTree, list[int]]:
-        changed, report = self._call(_between_turns, self._constants, packed)
+        changed, report = self._compiled.call(_between_turns, self._constants, packed, often=self._is_large)
         turns, waiting = np.asarray(report).tolist()
         self._waiting = functools.reduce(operator.or_, waiting, self._waiting)
         return packed.with_arrays(changed), turns
@@ -103,11 +109,14 @@ class Stepwise:
     def _piece(self, function: Callable[..., Any], turn: int) -> Callable[..., Any]:
         return with_static(function, turn if self._num_searches else None)
 
+    def _is_heavy(self, turn: int) -> bool:
+        return self._is_large or not (self._num_searches and self._program.setups[0].solver.is_light(turn))
+
     def _record(self, history: History, packed: PackedTree, steps: dict[int, int]) -> None:
         """In place, for the restarts that have just taken these steps."""
         places = {index: histories.place(history, step) for index, step in steps.items()}
         if restarts := [index for index, place in places.items() if place is not None]:
-            rows = self._call(restart.history_rows, self._inputs.for_history, packed)
+            rows = self._compiled.call(restart.history_rows, self._inputs.for_history, packed, often=True)
             for field, new in zip(jax.tree.leaves(history), jax.tree.leaves(rows), strict=True):
                 field[restarts, [places[index] for index in restarts]] = np.asarray(new)[restarts]
 
@@ -125,14 +134,15 @@ class Stepwise:
         if self._compiled.has(self._piece(_tell, turn)):
             return
         marks = idle = None
+        often = self._is_heavy(turn)
         if self._program.restarts > 1:
             marks = jax.ShapeDtypeStruct((self._program.restarts,), np.int32)
             idle = self._compiled.trace(_idle, self._constants, packed).out_info
         asking = self._piece(_ask, turn), self._constants, packed, marks, idle
-        points = [query.x for query in self._compiled.trace(*asking, often=True).out_info]
-        self._compiled.ahead(*asking, often=True)
+        points = [query.x for query in self._compiled.trace(*asking, often=often).out_info]
+        self._compiled.ahead(*asking, often=often)
         replies = [self._like_reply(jax.tree.leaves(x)[0].shape[1]) for x in points]
-        self._compiled.ahead(self._piece(_tell, turn), self._constants, packed, marks, points, replies, often=True)
+        self._compiled.ahead(self._piece(_tell, turn), self._constants, packed, marks, points, replies, often=often)
 
     def _like_reply(self, num_rows: int) -> Reply:
         rows, calls = self._evaluate.blank()

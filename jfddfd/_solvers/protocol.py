@@ -189,6 +189,10 @@ class Solver(abc.ABC):
         """Those that take turns, if any do. Its iterate then jumps, and its answer is the incumbent."""
         return 0
 
+    def is_light(self, turn: int) -> bool:
+        """Whether a step of this search does so little arithmetic that optimizing its code would not pay."""
+        return False
+
     def arranged(self, layout: Layout) -> Layout:
         """The blocks in which it wants the leaves."""
         return layout

@@ -49,7 +49,7 @@ def test_basinhopping_may_start_outside_the_bounds():
 
 @pytest.mark.parametrize("workers", [map, -1])
 def test_another_function_or_pool_does_not_compile_again(workers, compilations):
-    with_scipy(Recorded(), options={"maxfev": 50})
+    with_scipy(Recorded())  # To its end, since each search compiles on its first use.
     compilations.clear()
     result = scipy.optimize.minimize(Recorded(2.0), [7, -3], method=jfddfd.scipy_method, options={"workers": workers})
     np.testing.assert_allclose(result.x, 2, atol=1e-6)

@@ -90,6 +90,9 @@ class Portfolio(Sampling):
     def num_searches(self) -> int:
         return len(self.searches)
 
+    def is_light(self, turn: int) -> bool:
+        return list(self.searches.values())[turn].is_light
+
     def arranged(self, layout: Layout) -> Layout:
         return layout.joined() if self.full else super().arranged(layout)
 

@@ -101,6 +101,8 @@ class Search(abc.ABC):
 
     # Whether it goes to the bottom of the basin in which it starts, from the incumbent or from a candidate.
     is_local = False
+    # See `Solver.is_light`.
+    is_light = True
 
     def serves(self, context: SearchContext) -> bool:
         """Whether it can work on this kind of problem at all."""

@@ -83,6 +83,8 @@ class Evolution(Search):
 
     rows: int
 
+    is_light = False
+
     def init(self, like: Blocks) -> Population:
         room, dtype = max(_LARGE_SIZE, self.rows), like.dtype
         worst, zero = jnp.full(room, jnp.inf, dtype), jnp.zeros((), dtype)

@@ -69,6 +69,8 @@ class Annealing(Search):
     full: bool
     patience: int = 0
 
+    is_light = False
+
     def init(self, like: Blocks) -> Annealings:
         one = jnp.ones((), jax.tree.leaves(like)[0].dtype)
         cooling = step.begin(one, base=one, careful=jnp.asarray(False), widening=self._may_widen(like), like=like)
