@@ -258,7 +258,8 @@ class Portfolio(Sampling):
 
         new = state._replace(turn=turn, steps=jnp.zeros_like(state.steps), findings=shared.findings)
         status = first_true((is_done, state.findings.ending), otherwise=Status.RUNNING)
-        waiting = jnp.sum((priorities != int(Priority.NONE)) << self._indices, dtype=jnp.int32)
+        is_waiting = (priorities != int(Priority.NONE)).astype(jnp.int32)
+        waiting = jnp.sum(is_waiting << self._indices, dtype=jnp.int32)
         return blocks.subtract(start, context.x), new, _info(new, status)._replace(waiting=waiting)
 
 
