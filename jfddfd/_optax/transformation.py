@@ -113,8 +113,9 @@ def _init(optimizer: Optimizer, params: Any) -> FDDFDState:
             box = reading.limits(optimizer.bounds, params, layout, paired)
         reading.check_inside("params", layout.select(params), box, layout)
     if layout.size:
-        jax.eval_shape(lambda: radii(optimizer.setup(space).sigma_at(0), layout))
-        sigmas = leaf_sigmas(optimizer.setup(space).sigma_at(0), layout)
+        sigma = optimizer.setup(space).sigma_at(0)
+        jax.eval_shape(lambda: radii(sigma, layout))
+        sigmas = leaf_sigmas(sigma, layout)
         resolution.warn_of_lost_digits(layout, layout.select(params), sigmas, space.integer_entries)
     state = _sharded(stored.plain(_first_state(optimizer, space, params)), layout.select(params))
     return PairedState(*state) if paired else state
@@ -189,12 +190,11 @@ def _stepped(
         keys = calling.key_argument(key, needs_key)
         return calling.as_value(value_fn(layout.place(moving, params), **named, **keys))[None]
 
-    moving = _meshes.varying(list(map(jnp.asarray, layout.select(params))), _meshes.varying_axes(state))
+    axes = _meshes.varying_axes(state)
+    moving = _meshes.varying(list(map(jnp.asarray, layout.select(params))), axes)
     with calling.advice_if_untraceable():
         try:
-            objective: Any = trace(
-                direct, (moving, _meshes.varying(np.zeros(2, np.uint32), _meshes.varying_axes(state)))
-            )
+            objective: Any = trace(direct, (moving, _meshes.varying(np.zeros(2, np.uint32), axes)))
         except calling.NOT_TRACEABLE:
             # Outside jit the objective may branch on its other arguments, which only a trace hides from it.
             if not _compile.is_concrete(params):

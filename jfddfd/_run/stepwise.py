@@ -50,16 +50,16 @@ class Stepwise:
     """The loop of one call. `compiled` is of the blind program."""
 
     def __init__(self, compiled: Compiled, evaluator: Evaluator, limit: Limit) -> None:
+        program = evaluator.program
         self._compiled = compiled
-        self._evaluate, self._program, self._inputs = evaluator, evaluator.program, evaluator.inputs
+        self._evaluate, self._program, self._inputs = evaluator, program, evaluator.inputs
         self._constants = jax.device_put(
-            pack(jax.device_get((self._inputs.blind.for_steps, limit)), self._program.most_packed, xp=np)
+            pack(jax.device_get((self._inputs.blind.for_steps, limit)), program.most_packed, xp=np)
         )
         self._waiting = 0
-        program = self._program
         numbers = program.restarts * program.evals_per_step * max(program.layout.size, program.num_residuals)
         self._is_large = numbers > _MOST_LIGHT_NUMBERS
-        self._num_searches = _num_searches(self._program)
+        self._num_searches = _num_searches(program)
 
     def prepare(self, batch: Batch) -> None:
         """Begin to compile what every run needs. The batch may be abstract."""
@@ -131,7 +131,8 @@ class Stepwise:
                 self._compile_ahead(other, packed)
 
     def _compile_ahead(self, turn: int, packed: PackedTree) -> None:
-        if self._compiled.has(self._piece(_tell, turn)):
+        tell = self._piece(_tell, turn)
+        if self._compiled.has(tell):
             return
         marks = idle = None
         often = self._is_heavy(turn)
@@ -142,7 +143,7 @@ class Stepwise:
         points = [query.x for query in self._compiled.trace(*asking, often=often).out_info]
         self._compiled.ahead(*asking, often=often)
         replies = [self._like_reply(jax.tree.leaves(x)[0].shape[1]) for x in points]
-        self._compiled.ahead(self._piece(_tell, turn), self._constants, packed, marks, points, replies, often=often)
+        self._compiled.ahead(tell, self._constants, packed, marks, points, replies, often=often)
 
     def _like_reply(self, num_rows: int) -> Reply:
         rows, calls = self._evaluate.blank()
