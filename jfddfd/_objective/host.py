@@ -1,7 +1,6 @@
 """Objectives that run outside JAX."""
 
 import concurrent.futures
-import contextlib
 import dataclasses
 import functools
 import operator
@@ -57,38 +56,42 @@ class HostObjective:
         """
         values: list[float] = []
         returned = []
-        with self._results(skeleton, points, args, kwargs, others) as results:
-            for (own, of_others), rows in results:
-                values.extend(_as_values(select(own), len(rows)))
-                returned += of_others
+        for count, own, of_others in self._results(skeleton, points, args, kwargs, others):
+            values += _as_values(select(own), count)
+            returned += of_others
         return np.array(values, np.float64), returned
 
     def each(self, skeleton: Skeleton, points: list[np.ndarray], args: tuple[Any, ...]) -> Iterator[Any]:
         """Whatever the function returns, for each row of `points` in turn."""
-        with self._results(skeleton, points, args, {}, []) as results:
-            for (own, _), rows in results:
-                yield from _by_point(own, len(rows)) if self._vectorized else [own]
+        for count, own, _ in self._results(skeleton, points, args, {}, []):
+            yield from _by_point(own, count) if self._vectorized else [own]
 
-    @contextlib.contextmanager
     def _results(
         self, skeleton: Skeleton, points: list[np.ndarray], args: Any, kwargs: dict[str, Any], others: Sequence[Call]
     ) -> Iterator[Any]:
-        """What each call returns, with its rows."""
-        points = list(map(widen, points))
+        """What `_apply` returns for each call."""
+        tasks = self._tasks(skeleton, list(map(widen, points)), len(others))
+        apply = functools.partial(_apply, self.__wrapped__, args, kwargs, others)
+        if not isinstance(self._workers, int):
+            results = getattr(self._workers, "map", self._workers)(apply, tasks)
+            return (result for result, _ in zip(results, tasks, strict=True))
+        if self._workers > 1:
+            return _on_threads(apply, tasks, self._workers)
+        # `map` would take a StopIteration of the objective for its own end.
+        return (apply(task) for task in tasks)
 
-        def point(row: int) -> Any:
-            return skeleton.fill([leaf[row].copy() for leaf in points])
+    def _tasks(self, skeleton: Skeleton, points: list[np.ndarray], num_others: int) -> list["_Task"]:
+        count = len(points[0])
 
-        def task(rows: Any) -> _Task:
-            own = [leaf[rows if self._vectorized else rows[0]] for leaf in points]
-            # Each function gets a copy, which it may overwrite.
-            copies = [[point(row) for _ in others] for row in rows] if others else []
-            return _Task(skeleton.fill(own), copies)
+        def copies(rows: Any) -> list[list[Any]]:
+            """Each other function gets a point of its own, which it may overwrite."""
+            return [[skeleton.fill([leaf[row].copy() for leaf in points]) for _ in range(num_others)] for row in rows]
 
-        parts = self._parts(len(points[0]))
-        with self._mapper() as mapper:
-            results = mapper(functools.partial(_apply, self.__wrapped__, args, kwargs, others), list(map(task, parts)))
-            yield zip(results, parts, strict=True)
+        if not self._vectorized:
+            trees = map(skeleton.fill, zip(*points, strict=True))
+            return [_Task(tree, 1, copies([row]) if num_others else []) for row, tree in enumerate(trees)]
+        parts = np.array_split(np.arange(count), min(count, self._workers if type(self._workers) is int else count))
+        return [_Task(skeleton.fill([leaf[rows] for leaf in points]), len(rows), copies(rows)) for rows in parts]
 
     def around(self, fun: Callable[..., Any]) -> "HostObjective":
         """Another function of single points, for the same workers."""
@@ -102,31 +105,12 @@ class HostObjective:
             return True
         return _can_pickle(others) or not _can_pickle(self.__wrapped__)
 
-    def _parts(self, count: int) -> list[Any]:
-        """The rows of each call."""
-        if not self._vectorized:
-            return [[row] for row in range(count)]
-        return np.array_split(np.arange(count), min(count, self._workers if type(self._workers) is int else count))
-
     def aux(self, x: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         """The second of what the function returns for one point."""
         skeleton, leaves = split(x)
         leaves = [widen(np.array(leaf)[None] if self._vectorized else np.array(leaf)) for leaf in leaves]
         aux = self.__wrapped__(skeleton.fill(leaves), *args, **jax.tree.map(_checks.without_typed_key, kwargs))[1]
         return jax.tree.map(lambda leaf: leaf[0] if self._vectorized and np.shape(leaf)[:1] == (1,) else leaf, aux)
-
-    @contextlib.contextmanager
-    def _mapper(self) -> Iterator[Callable[[Callable[[Any], Any], Sequence[Any]], Any]]:
-        if not isinstance(self._workers, int):
-            yield getattr(self._workers, "map", self._workers)
-        elif self._workers == 1:
-            yield map
-        else:
-            pool = concurrent.futures.ThreadPoolExecutor(self._workers)
-            try:
-                yield pool.map
-            finally:
-                pool.shutdown(cancel_futures=True)
 
 
 def host_objective(fun: Callable[..., Any], vectorized: bool = False, workers: Any = 1) -> Callable[..., Any]:
@@ -176,17 +160,30 @@ class _Call:
 
 
 class _Task(NamedTuple):
-    """The objective's argument, and for each of its points the argument of each other function."""
+    """The objective's argument, its number of points, and for each of them the argument of each other function."""
 
     x: Any
+    size: int
     copies: list[list[Any]]
 
 
 def _apply(
     fun: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any], others: Sequence[Call], task: _Task
-) -> tuple[Any, list[list[Any]]]:
+) -> tuple[int, Any, list[list[Any]]]:
+    """The number of points, what the objective returns, and for each point what the others do."""
     returned = fun(task.x, *args, **kwargs)
-    return returned, [[other(x, *more) for (other, more), x in zip(others, each, strict=True)] for each in task.copies]
+    if not others:
+        return task.size, returned, []
+    of_others = [[other(x, *more) for (other, more), x in zip(others, each, strict=True)] for each in task.copies]
+    return task.size, returned, of_others
+
+
+def _on_threads(function: Callable[[Any], Any], tasks: list[_Task], workers: int) -> Iterator[Any]:
+    pool = concurrent.futures.ThreadPoolExecutor(workers)
+    try:
+        yield from pool.map(function, tasks)
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def _can_pickle(value: Any) -> bool:
@@ -203,7 +200,7 @@ def _by_point(returned: Any, count: int) -> list[Any]:
     return [jax.tree.map(operator.itemgetter(row), with_arrays(returned)) for row in range(count)]
 
 
-def _as_values(returned: Any, count: int) -> Any:
+def _as_values(returned: Any, count: int) -> list[float]:
     if count == 1 and isinstance(returned, float):  # The checks below take as long as a cheap objective.
         return [returned]
     returned = calling.in_order("fun", returned, strict=False)
@@ -211,4 +208,4 @@ def _as_values(returned: Any, count: int) -> Any:
     if values.size != count or values.dtype.kind not in "biuf":
         wanted = "one real number" if count == 1 else f"one real number for each of the {count} points"
         raise TypeError(f"The objective must return {wanted}, got {calling.describe(returned)}.")
-    return values.astype(np.float64).ravel()
+    return values.astype(np.float64).ravel().tolist()

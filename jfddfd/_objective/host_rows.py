@@ -33,6 +33,9 @@ class HostRows:
         self._objective, self._fun, self._users_settings = objective, objective.fun, users_settings
         self._memo = None if noisy or objective.takes_key else _Memo(self._called)
         self._num_residuals: set[int] = set()
+        self._skeleton, self._arrays = split(
+            objective.layout.place(list(map(np.asarray, start)), objective.x0), is_array
+        )
         constraints = objective.constraints
         # The constraints follow the objective at each point if they can, as they may share a simulation.
         self._together = constraints is not None and self._fun.can_send(constraints.users_calls)
@@ -48,16 +51,24 @@ class HostRows:
     def _called(self, points: list[np.ndarray], key: np.ndarray | None = None) -> np.ndarray:
         objective = self._objective
         if objective.loss is not None:
-            residuals = map(self._residuals, self._fun.each(*_whole(objective, points), objective.args))
+            residuals = map(self._residuals, self._fun.each(*self._whole(points), objective.args))
             return _with_costs(objective.loss, np.stack(list(residuals)))
         select = calling.without_aux if objective.has_aux else lambda returned: returned
         others = objective.constraints.users_calls if objective.constraints is not None and self._together else []
         keywords = {} if key is None else {"key": key}
-        values, returned = self._fun.values(*_whole(objective, points), objective.args, keywords, select, others)
+        values, returned = self._fun.values(*self._whole(points), objective.args, keywords, select, others)
         values = (-values if objective.maximize else values)[:, None]
         if objective.constraints is None:
             return values
         return np.hstack([values, objective.constraints_at(points, returned if self._together else None)])
+
+    def _whole(self, points: list[np.ndarray]) -> tuple[Skeleton, list[np.ndarray]]:
+        """The user's tree at these points, in which the arrays that stay fixed get the leading axis too."""
+        skeleton = self._skeleton
+        if len(self._arrays) == len(points):
+            return skeleton, points
+        repeated = [np.repeat(np.asarray(leaf)[None], len(points[0]), 0) for leaf in self._arrays]
+        return skeleton, split(self._objective.layout.place(points, skeleton.fill(repeated)), is_array)[1]
 
     def _residuals(self, returned: Any) -> np.ndarray:
         residuals = as_residuals(returned, np)
@@ -94,15 +105,6 @@ def _with_costs(loss: Loss, residuals: np.ndarray) -> np.ndarray:
         return np.column_stack([loss.cost(residuals, np), residuals])
 
 
-def _whole(objective: Objective, points: list[np.ndarray]) -> tuple[Skeleton, list[np.ndarray]]:
-    """The user's tree at these points, in which the arrays that stay fixed get the leading axis too."""
-    skeleton, leaves = split(objective.layout.place([leaf[0] for leaf in points], objective.x0), is_array)
-    if len(leaves) == len(points):
-        return skeleton, points
-    repeated = [np.repeat(np.asarray(leaf)[None], len(points[0]), 0) for leaf in leaves]
-    return skeleton, split(objective.layout.place(points, skeleton.fill(repeated)), is_array)[1]
-
-
 class _Memo:
     """The rows of the points that have been evaluated, so that none is evaluated twice."""
 
@@ -131,12 +133,11 @@ class _Memo:
 
 
 def _keys(points: list[np.ndarray]) -> list[bytes]:
-    joined = np.hstack([np.ascontiguousarray(leaf).reshape(len(leaf), -1).view(np.uint8) for leaf in points])
-    keys = _row_bytes(joined)
+    rows = [np.ascontiguousarray(leaf).reshape(len(leaf), -1).view(np.uint8) for leaf in points]
+    keys = _row_bytes(np.concatenate(rows, axis=1))
     return keys if len(keys[0]) <= _LONGEST_KEY else [hashlib.blake2b(key, digest_size=16).digest() for key in keys]
 
 
 def _row_bytes(rows: np.ndarray) -> Any:
     """A list of `bytes`."""
-    whole_row = np.dtype((np.void, rows.shape[1] * rows.itemsize))
-    return np.ascontiguousarray(rows).view(whole_row).ravel().tolist()
+    return np.ascontiguousarray(rows).view(f"V{rows.shape[1] * rows.itemsize}").ravel().tolist()

@@ -97,10 +97,9 @@ def prepare(request: Request, checkpoint: Checkpoint | None, users_settings: Cal
     given = _inputs(request, objective, traced, start, family, space, streams)
     inputs = _constant(given)
 
-    needs_python = host is not None or has_host_constraints
-    only_points = not (needs_python or objective.takes_key)
-    program = _program(request, family, chain, inputs, host, streams, only_points)
-    if needs_python or (is_concrete((inputs, stored)) and stepwise.suits(program, inputs)):
+    calls_python = host is not None or has_host_constraints
+    program = _program(request, family, chain, inputs, host, streams, calls_python, objective.takes_key)
+    if calls_python or (is_concrete((inputs, stored)) and stepwise.suits(program, inputs)):
         program = dataclasses.replace(program, is_stepwise=True)
     proof = None if traced is None or has_host_constraints else traced.proof
     fingerprint = Fingerprint.of(space, request.maximize, proof, chain.identity, request.noisy)
@@ -260,7 +259,8 @@ def _program(
     inputs: Inputs,
     host: HostRows | None,
     streams: int,
-    only_points: bool,
+    calls_python: bool,
+    takes_key: bool,
 ) -> Program:
     restarts = streams * (family.size if request.group is None else request.group.size)
     concrete = is_concrete((_constant(request.numbers), inputs))
@@ -279,7 +279,8 @@ def _program(
         mesh=request.mesh if request.spread == "restarts" else None,
         chunks=Chunks(request.batch_size, request.mesh if request.spread == "samples" else None),
         platform=platform,
-        needs_only_points=only_points,
+        calls_python=calls_python,
+        takes_key=takes_key,
         numbers=inputs.objective.numbers_per_sample if host is None else 1,
         # A host objective gets the whole batch at once, and skips the finished restarts itself.
         tile_size=restarts if request.is_host else request.tile_size,

@@ -144,7 +144,8 @@ class Program:
         mesh: The devices over which the restarts are spread.
         chunks: The user's `batch_size`, and the devices over which each step's samples are spread.
         platform: That of the devices, or None inside a caller's program, which may be compiled for any.
-        needs_only_points: Whether the objective takes no key, and calls no Python that could be spared.
+        calls_python: Whether the objective or its constraints are evaluated outside JAX.
+        takes_key: Whether the objective does.
         is_stepwise: Whether the loop runs in Python.
         numbers: The size of the largest array that the objective needs for one point, where that matters.
         tile_size: The user's, likewise.
@@ -163,7 +164,8 @@ class Program:
     mesh: Mesh | None
     chunks: Chunks
     platform: str | None
-    needs_only_points: bool
+    calls_python: bool
+    takes_key: bool
     is_stepwise: bool = False
     numbers: int = 1
     tile_size: int | None = None

@@ -7,7 +7,7 @@ compiled for one search at a time, when it first has the turn. Restarts in anoth
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,6 +46,13 @@ def suits(program: Program, inputs: Inputs) -> bool:
     return is_default and is_on_one_cpu and is_small and not program.problems and jax.sharding.get_abstract_mesh().empty
 
 
+class _Search(NamedTuple):
+    """The compiled halves of its step."""
+
+    ask: Callable[..., Any]
+    tell: Callable[..., Any]
+
+
 class Stepwise:
     """The loop of one call. `compiled` is of the blind program."""
 
@@ -57,6 +64,7 @@ class Stepwise:
             pack(jax.device_get((self._inputs.blind.for_steps, limit)), program.most_packed, xp=np)
         )
         self._waiting = 0
+        self._searches: dict[int, _Search] = {}
         numbers = program.restarts * program.evals_per_step * max(program.layout.size, program.num_residuals)
         self._is_large = numbers > _MOST_LIGHT_NUMBERS
         self._num_searches = _num_searches(program)
@@ -84,21 +92,26 @@ class Stepwise:
                 self._record(history, packed, {index: nit[index] for index in stepping})
 
     def _round(self, packed: PackedTree, turns: list[int], idle: Any) -> tuple[PackedTree, list[int]]:
-        call, constants = self._compiled.call, self._constants
-        searches = sorted(set(turns) - {_ENDED})
+        searches = [self._search(turn, packed) for turn in sorted(set(turns) - {_ENDED})]
         # A lone restart is always in the turn of the piece that is called, and passing an array takes time.
         marks = None if idle is None else np.array(turns, np.int32)
         queries = idle
-        for turn in searches:
-            self._compile_in_time(turn, packed)
-            queries = call(self._piece(_ask, turn), constants, packed, marks, queries, often=self._is_heavy(turn))
+        for search in searches:
+            queries = search.ask(self._constants, packed, marks, queries)
         replies, points = list(map(self._evaluate, queries)), [query.x for query in queries]
-        for turn in searches:
-            tell, often = self._piece(_tell, turn), self._is_heavy(turn)
-            changed, new_turns = call(tell, constants, packed, marks, points, replies, often=often)
+        for search in searches:
+            changed, new_turns = search.tell(self._constants, packed, marks, points, replies)
             packed, marks = packed.with_arrays(changed), None if idle is None else new_turns
         turns = np.asarray(new_turns).tolist()
         return self._hand_over(packed) if BETWEEN_TURNS in turns else (packed, turns)
+
+    def _search(self, turn: int, packed: PackedTree) -> _Search:
+        if turn not in self._searches:
+            self._compile_in_time(turn, packed)
+            call = functools.partial(self._compiled.call, often=self._is_heavy(turn))
+            ask, tell = (functools.partial(call, self._piece(half, turn)) for half in (_ask, _tell))
+            self._searches[turn] = _Search(ask, tell)
+        return self._searches[turn]
 
     def _hand_over(self, packed: PackedTree) -> tuple[PackedTree, list[int]]:
         changed, report = self._compiled.call(_between_turns, self._constants, packed, often=self._is_large)
@@ -205,7 +218,11 @@ def _idle(program: Program, constants: PackedTree, packed: PackedTree) -> list[Q
 
 
 def _needed(program: Program, queries: list[Query]) -> list[Query]:
-    return [Query(query.x, None, None) for query in queries] if program.needs_only_points else queries
+    """Each array that a call returns takes time."""
+    return [
+        Query(query.x, query.count if program.calls_python else None, query.key if program.takes_key else None)
+        for query in queries
+    ]
 
 
 def _num_searches(program: Program) -> int:

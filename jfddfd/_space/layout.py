@@ -228,7 +228,8 @@ class Layout:
             if _checks.is_traced(block):
                 runs = jax.lax.split(block, sizes, block.ndim - 1)
             else:
-                runs = np.split(np.asarray(block), list(itertools.accumulate(sizes))[:-1], axis=-1)
+                block, ends = np.asarray(block), itertools.accumulate(sizes, initial=0)
+                runs = [block[..., first:last] for first, last in itertools.pairwise(ends)]
             for slot, run in zip(group, runs, strict=False):
                 parts[slot.path] = run.reshape(run.shape[:-1] + slot.part_shape)
         return parts
