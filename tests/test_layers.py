@@ -66,7 +66,7 @@ def test_the_driver_knows_no_solver_and_reads_no_solvers_state():
 
     homes = {cls.__module__ for cls in [*with_subclasses(Solver)[1:], *with_subclasses(Search)]}
     assert {"jfddfd._solvers.paper", "jfddfd._solvers.noise", "jfddfd._solvers.portfolio.portfolio"} <= homes
-    for path in (PACKAGE / "_run").glob("*.py"):
+    for path in (PACKAGE / "_run").rglob("*.py"):
         assert not [name for name in imports(path) if name.startswith((*homes, "jfddfd._solvers.portfolio"))], path
         assert "memory" not in [getattr(node, "attr", None) for node in ast.walk(ast.parse(path.read_text()))], path
 

@@ -9,8 +9,8 @@ from jax.typing import ArrayLike
 from jfddfd._fit.result import Fit
 from jfddfd._objective.loss import Loss
 from jfddfd._run import many
+from jfddfd._run.call.request import Request, checked
 from jfddfd._run.minimize import minimize
-from jfddfd._run.request import Request, checked
 from jfddfd._space.bounds import Sides
 
 # The keywords of `minimize` that make no sense for a sum of squares, or for its standard errors.

@@ -10,15 +10,16 @@ import numpy as np
 from jfddfd import _meshes
 from jfddfd._compile import Compiled, is_concrete, with_static
 from jfddfd._objective.host_rows import beside_the_host
-from jfddfd._run import answer, fused, restart, resume
-from jfddfd._run.cores import OnCores
-from jfddfd._run.evaluation import Evaluator, Reply
-from jfddfd._run.job import Job, prepare
-from jfddfd._run.program import NEVER, Batch, Inputs
-from jfddfd._run.request import Request
+from jfddfd._run.answer import assembly
+from jfddfd._run.call.evaluation import Evaluator, Reply
+from jfddfd._run.call.job import Job, prepare
+from jfddfd._run.call.program import NEVER, Batch, Inputs
+from jfddfd._run.call.request import Request
+from jfddfd._run.loops import fused, restart, resume
+from jfddfd._run.loops.fused import OnCores
+from jfddfd._run.loops.stepwise import Stepwise
+from jfddfd._run.loops.watch import Watch
 from jfddfd._run.result import Progress, Result
-from jfddfd._run.stepwise import Stepwise
-from jfddfd._run.watch import Watch
 from jfddfd._solvers.status import Status
 from jfddfd._stored.checkpoint import Checkpoint
 from jfddfd.states import RunState
@@ -69,7 +70,7 @@ class _Driver:
         reply = self.evaluator(query)
         restarts, violations = self.compiled.call(restart.finish, *self._finishing(batch, reply, stopped))
         history = batch.history and self.compiled.call(restart.whole_history, job.inputs.for_history, batch)
-        return answer.result(job, self.compiled, self.evaluator, restarts, violations, history, self._state(batch))
+        return assembly.result(job, self.compiled, self.evaluator, restarts, violations, history, self._state(batch))
 
     def _run_from_python(self) -> tuple[Batch, Status]:
         job = self.job
@@ -156,7 +157,7 @@ class _Driver:
 
     def _glance(self, batch: Batch) -> Progress:
         job = self.job
-        return answer.progress(
+        return assembly.progress(
             job, self.compiled.call(restart.glance, job.inputs.blind, batch.packed, job.budget.limit)
         )
 

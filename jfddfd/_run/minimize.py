@@ -8,7 +8,7 @@ import optax
 from jax.typing import ArrayLike
 
 from jfddfd._run import many
-from jfddfd._run.request import Request, checked
+from jfddfd._run.call.request import Request, checked
 from jfddfd._run.result import Progress, Result
 from jfddfd.states import RunState
 

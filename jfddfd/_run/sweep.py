@@ -11,7 +11,7 @@ import numpy as np
 import optax
 
 from jfddfd import _checks
-from jfddfd._run.arguments import Family
+from jfddfd._run.call.arguments import Family
 from jfddfd._run.minimize import minimize
 from jfddfd._run.result import Restarts, Result
 from jfddfd._solvers.status import Status

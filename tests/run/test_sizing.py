@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import jfddfd
-from jfddfd._run import cores, sizing
+from jfddfd._run.call import sizing
+from jfddfd._run.loops import fused
 
 
 @pytest.mark.parametrize("devices", [1, 2, 4])
@@ -45,10 +46,10 @@ def test_sizes_follow_from_what_the_objective_needs(branching):
 def test_results_do_not_depend_on_the_cores(monkeypatch):
     results = []
     for count in (1, 3):
-        monkeypatch.setattr(cores, "num_cores", lambda count=count: count)
+        monkeypatch.setattr(fused, "num_cores", lambda count=count: count)
         run = {"optimizer": jfddfd.fd_dfd(), "restarts": 14, "tile_size": 2, "target": 1e-3, "history": 8}
         results.append(jfddfd.minimize(jfddfd.problems.revised_rastrigin, np.ones(20), **run))
-        assert cores.shares(14, 2).shape == (count, 14 if count == 1 else 5)
+        assert fused.shares(14, 2).shape == (count, 14 if count == 1 else 5)
     assert len(set(results[0].restarts.nit.tolist())) > 1
     chex.assert_trees_all_equal(*results)
 

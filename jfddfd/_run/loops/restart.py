@@ -13,11 +13,11 @@ from jfddfd import _checks, _meshes
 from jfddfd._directions import random
 from jfddfd._optax.chain import find_ours, replace_ours
 from jfddfd._run import history as histories
-from jfddfd._run import stopping
-from jfddfd._run.evaluation import Query, Reply
+from jfddfd._run.call.evaluation import Query, Reply
+from jfddfd._run.call.packing import PackedTree, pack
+from jfddfd._run.call.program import Batch, Inputs, Limit, Program, over_rows
 from jfddfd._run.history import History
-from jfddfd._run.packing import PackedTree, pack
-from jfddfd._run.program import Batch, Inputs, Limit, Program, over_rows
+from jfddfd._run.loops import stopping
 from jfddfd._run.result import Progress, Restarts
 from jfddfd._solvers.status import Status, first_true, has_converged, is_out_of_budget
 from jfddfd._solvers.values import Evaluated, better, evaluated, index_of_best

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jfddfd._run.program import Inputs, Limit
+from jfddfd._run.call.program import Inputs, Limit
 from jfddfd._solvers.protocol import Info
 from jfddfd._solvers.status import Status
 from jfddfd._solvers.values import Evaluated

@@ -19,9 +19,9 @@ from jfddfd._objective.loss import Loss
 from jfddfd._objective.tracing import Traced
 from jfddfd._optax.chain import Chain
 from jfddfd._optax.optimizer import Optimizer, Setup
-from jfddfd._run import sizing
+from jfddfd._run.call import sizing
+from jfddfd._run.call.packing import PackedTree
 from jfddfd._run.history import History
-from jfddfd._run.packing import PackedTree
 from jfddfd._space.blocks import Blocks
 from jfddfd._space.layout import Layout
 from jfddfd._space.space import Space

@@ -13,10 +13,10 @@ from jfddfd._optax import step as own
 from jfddfd._optax.chain import cast_like, find_ours, update_chain
 from jfddfd._optax.optimizer import Optimizer, Setup
 from jfddfd._optax.step import Proposal
-from jfddfd._run import stopping
-from jfddfd._run.evaluation import Query, Reply
-from jfddfd._run.program import Inputs, Limit, Program
-from jfddfd._run.stopping import Statistics
+from jfddfd._run.call.evaluation import Query, Reply
+from jfddfd._run.call.program import Inputs, Limit, Program
+from jfddfd._run.loops import stopping
+from jfddfd._run.loops.stopping import Statistics
 from jfddfd._solvers.protocol import Info
 from jfddfd._solvers.status import Status, first_true, has_converged
 from jfddfd._solvers.values import Evaluated, better

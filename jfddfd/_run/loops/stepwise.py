@@ -17,11 +17,11 @@ from jax import Array
 from jfddfd._compile import Compiled, with_static
 from jfddfd._objective.host import num_cores
 from jfddfd._run import history as histories
-from jfddfd._run import restart, step, stopping
-from jfddfd._run.evaluation import Evaluator, Query, Reply
+from jfddfd._run.call.evaluation import Evaluator, Query, Reply
+from jfddfd._run.call.packing import PackedTree, changes, pack
+from jfddfd._run.call.program import NEVER, Batch, Inputs, Limit, Program, over_rows
 from jfddfd._run.history import History
-from jfddfd._run.packing import PackedTree, changes, pack
-from jfddfd._run.program import NEVER, Batch, Inputs, Limit, Program, over_rows
+from jfddfd._run.loops import restart, step, stopping
 from jfddfd._solvers.protocol import BETWEEN_TURNS
 from jfddfd.states import RunState
 

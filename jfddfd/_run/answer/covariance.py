@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfddfd._run.evaluation import Query
-from jfddfd._run.program import Inputs, Program, over_rows
-from jfddfd._run.site import Site
+from jfddfd._run.answer.site import Site
+from jfddfd._run.call.evaluation import Query
+from jfddfd._run.call.program import Inputs, Program, over_rows
 from jfddfd._solvers import differences
 from jfddfd._solvers.differences import Probes
 from jfddfd._solvers.quadratic import dot, or_one

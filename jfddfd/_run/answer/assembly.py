@@ -14,14 +14,15 @@ import numpy as np
 from jfddfd import _checks
 from jfddfd._compile import Compiled
 from jfddfd._objective.host import HostObjective
-from jfddfd._run import covariance, derivatives, restart
-from jfddfd._run.covariance import Covariance
-from jfddfd._run.derivatives import Conditions
-from jfddfd._run.evaluation import Evaluator
+from jfddfd._run.answer import covariance, derivatives
+from jfddfd._run.answer.covariance import Covariance
+from jfddfd._run.answer.derivatives import Conditions
+from jfddfd._run.answer.site import Site, sites
+from jfddfd._run.call.evaluation import Evaluator
+from jfddfd._run.call.job import Job
 from jfddfd._run.history import History
-from jfddfd._run.job import Job
+from jfddfd._run.loops import restart
 from jfddfd._run.result import Progress, Restarts, Result
-from jfddfd._run.site import Site, sites
 from jfddfd._solvers.status import Status
 from jfddfd._space import resolution
 from jfddfd._space.blocks import Blocks

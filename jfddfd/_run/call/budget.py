@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jfddfd import _checks
-from jfddfd._run.program import NEVER, Limit, Program
-from jfddfd._run.request import Request
+from jfddfd._run.call.program import NEVER, Limit, Program
+from jfddfd._run.call.request import Request
 from jfddfd._solvers.status import Status
 
 # The default budget of one restart: this many evaluations for each coordinate, within these limits.

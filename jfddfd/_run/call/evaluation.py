@@ -15,7 +15,7 @@ from jfddfd._directions import samplers
 from jfddfd._directions.chunks import Chunks
 from jfddfd._objective.host_rows import HostRows
 from jfddfd._objective.objective import Objective
-from jfddfd._run.program import Inputs, Program, over_rows
+from jfddfd._run.call.program import Inputs, Program, over_rows
 from jfddfd._space.blocks import Blocks
 
 

@@ -15,11 +15,11 @@ from jax import Array
 from jfddfd import _checks
 from jfddfd._compile import Compiled
 from jfddfd._optax.chain import find_ours, replace_ours
-from jfddfd._run import restart
-from jfddfd._run.evaluation import Evaluator, Query, Reply
-from jfddfd._run.job import Job
-from jfddfd._run.packing import PackedTree
-from jfddfd._run.program import Batch, Inputs, Limit, Program, over_rows
+from jfddfd._run.call.evaluation import Evaluator, Query, Reply
+from jfddfd._run.call.job import Job
+from jfddfd._run.call.packing import PackedTree
+from jfddfd._run.call.program import Batch, Inputs, Limit, Program, over_rows
+from jfddfd._run.loops import restart
 from jfddfd._solvers.status import Status
 from jfddfd._space import blocks
 from jfddfd._stored.fingerprint import Fingerprint, is_other, proves_same

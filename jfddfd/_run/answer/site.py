@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jfddfd import _checks
-from jfddfd._run.program import Inputs
+from jfddfd._run.call.program import Inputs
 from jfddfd._solvers.region import Region
 from jfddfd._space.blocks import Blocks
 from jfddfd._space.layout import Layout

@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array
 
 from jfddfd import _checks
-from jfddfd._run import covariance
-from jfddfd._run.covariance import Covariance
-from jfddfd._run.program import Inputs
-from jfddfd._run.site import Site
+from jfddfd._run.answer import covariance
+from jfddfd._run.answer.covariance import Covariance
+from jfddfd._run.answer.site import Site
+from jfddfd._run.call.program import Inputs
 from jfddfd._solvers.quadratic import dot, or_one
 from jfddfd._space.leaves import is_inexact, split
 

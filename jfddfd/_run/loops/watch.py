@@ -15,8 +15,8 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from jfddfd import _checks
-from jfddfd._run.program import NEVER, Batch
-from jfddfd._run.request import Request
+from jfddfd._run.call.program import NEVER, Batch
+from jfddfd._run.call.request import Request
 from jfddfd._run.result import Progress
 from jfddfd._solvers.status import Status
 from jfddfd._stored.checkpoint import Checkpoint

@@ -18,11 +18,12 @@ from jfddfd._objective.host_rows import HostRows
 from jfddfd._objective.objective import NeedsHost, Objective, in_jax
 from jfddfd._objective.tracing import Traced
 from jfddfd._optax.chain import Chain, with_integers_of
-from jfddfd._run import arguments, sizing, stepwise
-from jfddfd._run.arguments import Family
-from jfddfd._run.budget import Budget
-from jfddfd._run.program import Inputs, Program
-from jfddfd._run.request import Request
+from jfddfd._run.call import arguments, sizing
+from jfddfd._run.call.arguments import Family
+from jfddfd._run.call.budget import Budget
+from jfddfd._run.call.program import Inputs, Program
+from jfddfd._run.call.request import Request
+from jfddfd._run.loops import stepwise
 from jfddfd._solvers.scales import first_sigma
 from jfddfd._space import resolution
 from jfddfd._space.bounds import Limits
