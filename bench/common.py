@@ -1,5 +1,6 @@
 """What the benchmarks share: a header, tables, timing and the cost measure."""
 
+import functools
 import importlib.metadata
 import json
 import os
@@ -48,6 +49,18 @@ def warm_seconds(functions, repeats=5):
         seconds(function)
     rounds = [{name: seconds(function) for name, function in functions.items()} for _ in range(repeats)]
     return {name: min(times[name] for times in rounds) for name in functions}
+
+
+def objective_alone(fun, points, repeats, store=lambda points: points):
+    """The objective on points that cost one addition, which keeps XLA from evaluating them only once."""
+
+    def run(points):
+        def evaluate(_, last):
+            return jax.vmap(fun)(store(points + 1e-9 * last[0]))
+
+        return jax.lax.fori_loop(0, repeats, evaluate, points[:, 0])
+
+    return functools.partial(jax.jit(run), points)
 
 
 def cached(path, key, function, *args):

@@ -209,10 +209,12 @@ def _without_mesh(closed: Any) -> Any:
     with jax.sharding.use_abstract_mesh(_NO_MESH):
         # A plain equation, as a pattern for the context and in place of those that only move data.
         (plain,) = jax.make_jaxpr(jax.lax.copy_p.bind)(0.0).eqns
-    return _stripped(closed, plain)
+        (call,) = jax.make_jaxpr(jax.jit(jax.lax.copy_p.bind))(0.0).eqns
+    return _stripped(closed, plain, call)
 
 
-def _stripped(closed: Any, plain: Any) -> Any:
+def _stripped(closed: Any, plain: Any, call: Any) -> Any:
+    """`call` is that of a jitted function which leaves all shardings open."""
     jaxpr = _opened(closed)
     names: dict[Any, Any] = {}
 
@@ -226,12 +228,15 @@ def _stripped(closed: Any, plain: Any) -> Any:
         if type(value) is tuple:
             return tuple(map(setting, value))
         if hasattr(value, "eqns"):
-            return _stripped(value, plain)
+            return _stripped(value, plain, call)
         return None if isinstance(value, NamedSharding) else value
 
     eqns = []
     for eqn in jaxpr.eqns:
         params = {name: setting(value) for name, value in eqn.params.items()}
+        if eqn.primitive is call.primitive:
+            params |= {name: call.params[name] * len(params[name]) for name in ("in_shardings", "out_shardings")}
+            params["ctx_mesh"] = call.params["ctx_mesh"]
         own = plain if eqn.primitive.name in _PLACEMENTS else eqn.replace(params=params, ctx=plain.ctx)
         eqns.append(own.replace(invars=list(map(renamed, eqn.invars)), outvars=list(map(renamed, eqn.outvars))))
     constvars, invars, outvars = (list(map(renamed, each)) for each in (jaxpr.constvars, jaxpr.invars, jaxpr.outvars))

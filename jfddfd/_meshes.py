@@ -1,6 +1,7 @@
 """Working within the user's mesh: with automatic axes, with explicit ones, and inside `jax.shard_map`."""
 
 import contextlib
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -25,6 +26,17 @@ def read(mesh: Any) -> Mesh | None:
     if not devices.size or not all(isinstance(device, jax.Device) for device in devices):
         raise TypeError(f"`mesh` must be a jax.sharding.Mesh or a list such as jax.devices(), got {mesh!r}.")
     return Mesh(devices, (SAMPLES,), axis_types=(AxisType.Auto,))
+
+
+def home(data: Any = (), mesh: Mesh | None = None) -> Any:
+    """A device that runs a program with this data: one of the mesh, one that the data is bound to, or the default."""
+    if mesh is not None:
+        return mesh.local_devices[0]
+    bound = (leaf for leaf in _arrays(data) if not _checks.is_traced(leaf) and leaf.committed)
+    if (leaf := next(bound, None)) is not None:
+        return min(leaf.sharding.addressable_devices, key=operator.attrgetter("id"))
+    default = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0]
 
 
 def own_axes(mesh: Mesh) -> tuple[Any, ...]:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jfddfd
-from bench.common import print_head, print_row, print_setup, warm_seconds
+from bench.common import objective_alone, print_head, print_row, print_setup, warm_seconds
 from bench.speed.sweeps import evosax_sweep
 from jfddfd.problems import sphere
 
@@ -22,18 +22,6 @@ RESTARTS, SAMPLES, DIM, STEPS = 256, 20, 100, 200
 EVALS = SAMPLES * STEPS
 PEERS = ("Open_ES", "SNES", "Sep_CMA_ES", "CR_FM_NES")
 FD_DFD = jfddfd.fd_dfd(num_samples=SAMPLES)
-
-
-def objective_alone(fun, points, repeats, store=lambda points: points):
-    """The objective on points that cost one addition, which keeps XLA from evaluating them only once."""
-
-    def run(points):
-        def evaluate(_, last):
-            return jax.vmap(fun)(store(points + 1e-9 * last[0]))
-
-        return jax.lax.fori_loop(0, repeats, evaluate, points[:, 0])
-
-    return functools.partial(jax.jit(run), points)
 
 
 def cheap_objective():

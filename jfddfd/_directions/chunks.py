@@ -19,22 +19,23 @@ from jfddfd._space import blocks
 _USUAL_NUMBERS, _NUMBERS_PER_BYTE = 2**26, 1 / 64
 
 
-def most_numbers() -> int:
-    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+def most_numbers(device: Any) -> int:
+    limit = (device.memory_stats() or {}).get("bytes_limit")
     return _USUAL_NUMBERS if limit is None else int(limit * _NUMBERS_PER_BYTE)
 
 
 @dataclasses.dataclass(frozen=True)
 class Chunks:
-    """At most `batch_size` rows at a time on each device of `mesh`."""
+    """At most `batch_size` rows at a time on each device of `mesh`. The memory of `device` sets any other limit."""
 
     batch_size: int | None = None
     mesh: Mesh | None = None
+    device: Any = None
 
     def fitting(self, count: int, numbers_each: int) -> "Chunks":
         """With a batch size that the memory allows, unless the user has set one."""
-        affordable = max(1, most_numbers() // numbers_each)
-        return self if self.batch_size or count <= affordable else Chunks(affordable, self.mesh)
+        affordable = max(1, most_numbers(self.device or _meshes.home(mesh=self.mesh)) // numbers_each)
+        return self if self.batch_size or count <= affordable else dataclasses.replace(self, batch_size=affordable)
 
     def is_whole(self, count: int) -> bool:
         return self.mesh is None and (self.batch_size is None or self.batch_size >= count)

@@ -60,7 +60,7 @@ def key_data(key: Any) -> Any:
     return words if words.shape == (2,) else words[:2] + words[2:]
 
 
-def _mix(word: Array) -> Array:
+def mixed(word: Array) -> Array:
     """A bijection in which every input bit flips about half the output bits (MurmurHash3's multipliers)."""
     for shift, multiplier in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
         word = (word ^ (word >> shift)) * np.uint32(multiplier)
@@ -95,7 +95,7 @@ def bits(seed: Seed, *shape: int) -> Array:
         else:  # The counter would wrap, so the outer axes get seeds of their own.
             high, low = fold(Seed(high, low), index)
         stride *= full[axis]
-    return _mix(_mix(counter + _mix(high)) ^ _mix(low))
+    return mixed(mixed(counter + mixed(high)) ^ mixed(low))
 
 
 def uniform(seed: Seed, *shape: int) -> Array:

@@ -20,7 +20,7 @@ from jfddfd._fit.model import Place
 from jfddfd._fit.result import Fit
 from jfddfd._objective.host import HostObjective
 from jfddfd._objective.host_rows import beside_the_host
-from jfddfd._run import many
+from jfddfd._run import many, salvage
 from jfddfd._run.result import Result
 from jfddfd._solvers.status import OR_GO_ON
 
@@ -176,7 +176,8 @@ def _fitted(
         own["starts"], p0 = rows(p0)[:, None].repeat(restarts, axis=1), rows(p0)[0]
     loss, f_scale = options.get("loss", "linear"), options.get("f_scale", 1.0)
     others = {name: value for name, value in options.items() if name not in ("loss", "f_scale")}
-    return Fit(many.solve(least_squares.request(residuals, p0, loss, f_scale, others | own), keep))
+    with salvage.converting(Fit):
+        return Fit(many.solve(least_squares.request(residuals, p0, loss, f_scale, others | own), keep))
 
 
 def _estimates(fit: Fit, data: Data, num_free: Any, absolute_sigma: bool) -> tuple[Any, Any, Any]:

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from jfddfd._fit.result import Fit
 from jfddfd._objective.loss import Loss
-from jfddfd._run import many
+from jfddfd._run import many, salvage
 from jfddfd._run.call.request import Request, checked
 from jfddfd._run.minimize import minimize
 from jfddfd._space.bounds import Sides
@@ -45,7 +45,8 @@ def least_squares(
         >>> {name: round(float(value), 3) for name, value in fit.x.items()}
         {'frequency': 7.0, 'size': 2.0}
     """
-    return Fit(many.solve(request(fun, x0, loss, f_scale, options)))
+    with salvage.converting(Fit):
+        return Fit(many.solve(request(fun, x0, loss, f_scale, options)))
 
 
 def request(fun: Callable[..., Any], x0: Any, loss: str, f_scale: Any, options: dict[str, Any]) -> Request:

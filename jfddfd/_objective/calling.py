@@ -111,3 +111,14 @@ def in_order(name: str, rows: Any, strict: bool = True) -> Any:
             "Index it by their positions, or pass .to_numpy() in their order."
         )
     return rows
+
+
+def is_failure(vector: np.ndarray) -> bool:
+    """A function on the host may return one NaN in place of its array."""
+    return vector.size == 1 and bool(np.isnan(vector[0]))
+
+
+def note_point(error: Exception, x: Any) -> None:
+    """With all digits, so that the call can be repeated."""
+    with np.printoptions(floatmode="unique"):
+        error.add_note(f"It was raised at x = {x!r}")

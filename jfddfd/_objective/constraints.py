@@ -10,7 +10,7 @@ import numpy as np
 
 from jfddfd import _checks
 from jfddfd._objective import equalities
-from jfddfd._objective.calling import as_numbers
+from jfddfd._objective.calling import as_numbers, is_failure
 from jfddfd._objective.equalities import Coordinates
 from jfddfd._objective.host import HostObjective, widen
 from jfddfd._space.layout import Layout
@@ -50,20 +50,27 @@ class Constraints:
         return Constraints(parts, self.coordinates)
 
     def __call__(self, x: Any, xp: Any, returned: list[Any] | None = None) -> Any:
-        """A vector, in NumPy or jax.numpy. `returned` has the results of `users_calls`, if they are already made."""
+        """A vector, in NumPy or jax.numpy, or one NaN if a function on the host has failed.
+
+        `returned` has the results of `users_calls`, if they are already made.
+        """
         known = iter(returned or [])
         sides = []
         for part in self.parts:
             is_known = part.is_users and returned is not None
             value = _vector(next(known), xp) if is_known else self._value(part, xp, x)
+            if xp is np and is_failure(value):
+                return value
             sides.append(value if part.lower is None else self._sides(part, x, value, xp))
         return xp.concatenate(sides)
 
-    def count(self, x: Any) -> int:
-        """The length of that vector, from one call of each function on the host."""
+    def count(self, x: Any) -> int | None:
+        """The length of that vector, from one call of each function on the host, unless one fails there."""
         total = 0
         for part in self.parts:
             value = self._value(part, np, x)
+            if is_failure(value):
+                return None
             total += len(value) if part.lower is None else sum(np.isfinite(side).sum() for side in _limits(part, value))
         return int(total)
 

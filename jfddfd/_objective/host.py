@@ -3,6 +3,7 @@
 import concurrent.futures
 import dataclasses
 import functools
+import itertools
 import operator
 import os
 import pickle
@@ -34,14 +35,18 @@ class HostObjective:
             return self.traced(x, args, kwargs, active=True)
         skeleton, leaves = split(with_arrays(x))
         points = [np.asarray(leaf)[None] for leaf in leaves]
-        return self.values(skeleton, points, args, jax.tree.map(_checks.without_typed_key, kwargs))[0][0]
+        return self.values(skeleton, points, args, jax.tree.map(_checks.without_typed_key, kwargs))[0]
 
     def traced(self, x: Any, args: tuple[Any, ...], kwargs: dict[str, Any], active: Any) -> jax.Array:
         x_skeleton, point = split(x)
         skeleton, shared = split(jax.tree.map(_checks.without_typed_key, (args, kwargs)), _checks.is_traced)
         return on_host(_Call(self, x_skeleton, skeleton), point, shared, active, 1)[0]
 
-    def values(
+    def values(self, skeleton: Skeleton, points: list[np.ndarray], args: Any, kwargs: dict[str, Any]) -> np.ndarray:
+        """One for each row of `points`."""
+        return np.array([value for value, _ in self.each_value(skeleton, points, args, kwargs)], np.float64)
+
+    def each_value(
         self,
         skeleton: Skeleton,
         points: list[np.ndarray],
@@ -49,17 +54,13 @@ class HostObjective:
         kwargs: dict[str, Any],
         select: Callable[[Any], Any] = lambda returned: returned,
         others: Sequence[Call] = (),
-    ) -> tuple[np.ndarray, list[list[Any]]]:
-        """One value for each row of `points`, which `select` takes from what the function returns.
+    ) -> Iterator[tuple[float, Any]]:
+        """For each row of `points` in turn, the value that `select` takes from what the function returns.
 
-        Also what the `others` return at each point. They follow the objective there, in the same worker.
+        Also what the `others` return there. They follow the objective, in the same worker.
         """
-        values: list[float] = []
-        returned = []
         for count, own, of_others in self._results(skeleton, points, args, kwargs, others):
-            values += _as_values(select(own), count)
-            returned += of_others
-        return np.array(values, np.float64), returned
+            yield from zip(_as_values(select(own), count), of_others or itertools.repeat(None), strict=False)
 
     def each(self, skeleton: Skeleton, points: list[np.ndarray], args: tuple[Any, ...]) -> Iterator[Any]:
         """Whatever the function returns, for each row of `points` in turn."""
@@ -156,7 +157,7 @@ class _Call:
     arguments: Skeleton
 
     def __call__(self, points: list[np.ndarray], shared: list[np.ndarray]) -> np.ndarray:
-        return self.objective.values(self.x, points, *self.arguments.fill(shared))[0][:, None]
+        return self.objective.values(self.x, points, *self.arguments.fill(shared))[:, None]
 
 
 class _Task(NamedTuple):
@@ -171,19 +172,26 @@ def _apply(
     fun: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any], others: Sequence[Call], task: _Task
 ) -> tuple[int, Any, list[list[Any]]]:
     """The number of points, what the objective returns, and for each point what the others do."""
-    returned = fun(task.x, *args, **kwargs)
-    if not others:
-        return task.size, returned, []
-    of_others = [[other(x, *more) for (other, more), x in zip(others, each, strict=True)] for each in task.copies]
-    return task.size, returned, of_others
+    try:
+        returned = fun(task.x, *args, **kwargs)
+        if not others:
+            return task.size, returned, []
+        pairs = (zip(others, each, strict=True) for each in task.copies)
+        return task.size, returned, [[other(x, *more) for (other, more), x in each] for each in pairs]
+    except Exception as error:
+        calling.note_point(error, task.x)
+        raise
 
 
 def _on_threads(function: Callable[[Any], Any], tasks: list[_Task], workers: int) -> Iterator[Any]:
-    pool = concurrent.futures.ThreadPoolExecutor(workers)
+    pool, waits = concurrent.futures.ThreadPoolExecutor(workers), True
     try:
         yield from pool.map(function, tasks)
+    except KeyboardInterrupt:
+        waits = False  # A call that hangs is left behind.
+        raise
     finally:
-        pool.shutdown(cancel_futures=True)
+        pool.shutdown(waits, cancel_futures=True)
 
 
 def _can_pickle(value: Any) -> bool:

@@ -23,7 +23,7 @@ _LONGEST_KEY = 256
 
 
 class HostRows:
-    """Without noise the function is never called twice at one point.
+    """Without noise the function is called twice at one point only by `again`.
 
     Only a call tells how many residuals there are, so for least squares the `start` is evaluated at once.
     """
@@ -32,6 +32,7 @@ class HostRows:
         assert isinstance(objective.fun, HostObjective)
         self._objective, self._fun, self._users_settings = objective, objective.fun, users_settings
         self._memo = None if noisy or objective.takes_key else _Memo(self._called)
+        self.failure: BaseException | None = None
         self._num_residuals: set[int] = set()
         self._skeleton, self._arrays = split(
             objective.layout.place(list(map(np.asarray, start)), objective.x0), is_array
@@ -42,25 +43,60 @@ class HostRows:
         self.takes_key, self.width = objective.takes_key, 1 + objective.num_constraints
         if objective.loss is not None:
             self.width = self([np.asarray(leaf)[None] for leaf in start], None)[0].shape[1]
+            self.raise_failure()
 
     def __call__(self, points: list[np.ndarray], key: np.ndarray | None) -> tuple[np.ndarray, Any]:
-        """The rows of points that share a key, and for which of them the function was called."""
+        """The rows of points that share a key, and for which of them the function was called.
+
+        If it raises, the other rows are NaN, and `raise_failure` passes the error on.
+        """
         with self._users_settings():
-            return (self._called(points, key), True) if self._memo is None else self._memo(points)
+            if self._memo is not None:
+                return self._memo(points)
+            rows, count = self._called(points, key), len(points[0])
+            return _padded(rows, count), np.arange(count) < len(rows)
+
+    def again(self, points: list[np.ndarray]) -> np.ndarray:
+        """The rows of these points, even if they are known."""
+        with self._users_settings():
+            rows = self._called(points)
+        self.raise_failure()
+        return rows
+
+    def raise_failure(self) -> None:
+        if self.failure is not None:
+            raise self.failure
 
     def _called(self, points: list[np.ndarray], key: np.ndarray | None = None) -> np.ndarray:
+        """The rows up to the first failure."""
+        results = []
+        try:
+            for result in self._results(points, key):
+                results.append(result)
+        except BaseException as error:
+            self.failure = error
+            if not results:
+                return np.zeros((0, self.width))
+        return self._rows([leaf[: len(results)] for leaf in points], results)
+
+    def _results(self, points: list[np.ndarray], key: np.ndarray | None) -> Iterator[Any]:
         objective = self._objective
         if objective.loss is not None:
-            residuals = map(self._residuals, self._fun.each(*self._whole(points), objective.args))
-            return _with_costs(objective.loss, np.stack(list(residuals)))
+            return map(self._residuals, self._fun.each(*self._whole(points), objective.args))
         select = calling.without_aux if objective.has_aux else lambda returned: returned
         others = objective.constraints.users_calls if objective.constraints is not None and self._together else []
         keywords = {} if key is None else {"key": key}
-        values, returned = self._fun.values(*self._whole(points), objective.args, keywords, select, others)
-        values = (-values if objective.maximize else values)[:, None]
+        return self._fun.each_value(*self._whole(points), objective.args, keywords, select, others)
+
+    def _rows(self, points: list[np.ndarray], results: list[Any]) -> np.ndarray:
+        objective = self._objective
+        if objective.loss is not None:
+            return _with_costs(objective.loss, np.stack(results))
+        values, returned = zip(*results, strict=True)
+        rows = (-1 if objective.maximize else 1) * np.array(values, np.float64)[:, None]
         if objective.constraints is None:
-            return values
-        return np.hstack([values, objective.constraints_at(points, returned if self._together else None)])
+            return rows
+        return np.hstack([rows, objective.constraints_at(points, returned if self._together else None)])
 
     def _whole(self, points: list[np.ndarray]) -> tuple[Skeleton, list[np.ndarray]]:
         """The user's tree at these points, in which the arrays that stay fixed get the leading axis too."""
@@ -72,6 +108,8 @@ class HostRows:
 
     def _residuals(self, returned: Any) -> np.ndarray:
         residuals = as_residuals(returned, np)
+        if self._num_residuals and calling.is_failure(residuals):
+            return np.full(max(self._num_residuals), np.nan)
         self._num_residuals.add(len(residuals))
         if len(self._num_residuals) > 1:
             counts = sorted(self._num_residuals)
@@ -100,6 +138,10 @@ def _cpu() -> Any:
         return None
 
 
+def _padded(rows: np.ndarray, count: int) -> np.ndarray:
+    return rows if len(rows) == count else np.vstack([rows, np.full((count - len(rows), rows.shape[1]), np.nan)])
+
+
 def _with_costs(loss: Loss, residuals: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
         return np.column_stack([loss.cost(residuals, np), residuals])
@@ -126,8 +168,8 @@ class _Memo:
         if first_rows:
             indices = list(first_rows.values())
             rows = np.asarray(self._evaluate([leaf[indices] for leaf in points]), np.float64)
-            self._rows.update(zip(first_rows, _row_bytes(rows), strict=True))
-            called[indices] = True
+            self._rows.update(zip(first_rows, _row_bytes(_padded(rows, len(indices))), strict=True))
+            called[indices[: len(rows)]] = True
         rows = np.frombuffer(b"".join([self._rows[key] for key in keys])).reshape(len(keys), -1)
         return rows, called
 

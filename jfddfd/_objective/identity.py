@@ -12,9 +12,16 @@ from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jfddfd import _checks, _jaxprs
+from jfddfd._directions.random import mixed
+
+# An array with more entries than this stays on its device, and only its checksum comes to the host.
+_MOST_COPIED = 2**14
+_SALTS = np.array([0x243F6A88, 0x85A308D3, 0x13198A2E, 0x03707344], np.uint32)
 
 
 class Identity(NamedTuple):
@@ -99,6 +106,29 @@ def _pieces(part: Any) -> Iterator[Any]:
     yield f"{part.dtype}{part.shape}".encode()
     if _checks.is_typed_key(part):
         part = jax.random.key_data(part)
+    if part.size > _MOST_COPIED:
+        # Even while a caller's program is traced, this data is known.
+        with jax.ensure_compile_time_eval():
+            part = _checksum(part if isinstance(part, jax.Array) else _in_words(part))
     is_spread = isinstance(part, jax.Array) and not part.is_fully_addressable
     for shard in [each.data for each in part.addressable_shards] if is_spread else [part]:
         yield np.ascontiguousarray(shard).reshape(-1).view(np.uint8).data
+
+
+def _in_words(array: np.ndarray) -> np.ndarray:
+    """JAX would narrow 64 bits to 32."""
+    return array if jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype else np.ravel(array).view(np.uint32)
+
+
+@jax.jit
+def _checksum(array: Array) -> Array:
+    """128 bits that depend on every bit of the array and on its place, computed where the array lies."""
+    if jnp.iscomplexobj(array):
+        return jnp.concatenate([_checksum(array.real), _checksum(array.imag)])
+    is_whole = not jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize < 4
+    words = array if is_whole else jax.lax.bitcast_convert_type(array, f"uint{min(8 * array.dtype.itemsize, 32)}")
+    places = jnp.zeros((), np.uint32)
+    for axis, length in enumerate(words.shape):
+        places = places * np.uint32(length) + jax.lax.broadcasted_iota(np.uint32, words.shape, axis)
+    terms = [mixed(words.astype(np.uint32) ^ mixed(places + salt)) for salt in _SALTS]
+    return jnp.stack([jnp.sum(each, dtype=np.uint32) for each in terms])

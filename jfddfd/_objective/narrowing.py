@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jfddfd import _checks
-from jfddfd._space.leaves import is_foreign
+from jfddfd._space.leaves import is_foreign, split
 
 # Merged values are sought among this many neighbouring rows and as many spread ones, in at most as many columns.
 _SAMPLE = 128
@@ -32,11 +32,37 @@ def check_captured(function: Any, given: dict[str, Any], data: list[Any]) -> Non
     """For arrays that `function` holds or is `given`. They count only if its trace's `data` has them as they are."""
     holders = [*given.items(), *_captured(function)]
     for name, array in (found for holder in holders for found in _arrays(*holder)):
+        if any(np.shape(each) == array.shape for each in data) and _is_stale(array):
+            _checks.warn(
+                f"The objective's `{name}` was changed in place, but JAX still uses its earlier 32-bit copy. "
+                "Make a new array instead, or pass it in `args`."
+            )
         if loss := _loss(array):
             with np.errstate(all="ignore"):
                 narrowed = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
             if any(not _checks.is_traced(each) and np.array_equal(each, narrowed) for each in data):
                 _warn(f"The objective's `{name}`", loss)
+
+
+def read_anew(tree: Any) -> Any:
+    """JAX remembers an array's narrowed copy by its identity, even after a change in place. A view has its own."""
+    if not any(map(_is_narrowed, jax.tree.leaves(tree))):
+        return tree
+    skeleton, arrays = split(tree, _is_narrowed)
+    return skeleton.fill([array.view() for array in arrays])
+
+
+def _is_narrowed(leaf: Any) -> bool:
+    is_numbers = type(leaf) is np.ndarray and leaf.dtype.kind in "fciu"
+    return is_numbers and jax.dtypes.canonicalize_dtype(leaf.dtype) != leaf.dtype
+
+
+def _is_stale(array: np.ndarray) -> bool:
+    if not _is_narrowed(array):
+        return False
+    with np.errstate(all="ignore"):
+        copies = jax.make_jaxpr(lambda: jax.lax.copy_p.bind(array))().consts
+        return any(not np.array_equal(copy, array.astype(copy.dtype), equal_nan=True) for copy in copies)
 
 
 def _warn(subject: str, loss: str) -> None:

@@ -47,9 +47,13 @@ class Objective:
     loss: Loss | None = None
 
     @functools.cached_property
-    def num_constraints(self) -> int:
-        """From one call of each on the host."""
+    def _constraints_count(self) -> int | None:
         return 0 if self.constraints is None else self.constraints.count(self.x0)
+
+    @property
+    def num_constraints(self) -> int:
+        """From one call of each on the host. If they fail at the start, the largest stands for all."""
+        return 1 if self._constraints_count is None else self._constraints_count
 
     @functools.cached_property
     def takes_key(self) -> bool:
@@ -82,14 +86,30 @@ class Objective:
         """In NumPy. `returned` has the results of the user's own functions at each point, if they are known."""
         assert self.constraints is not None
         trees = [self.layout.place(row, self.x0) for row in zip(*points, strict=True)]
-        pairs = zip(trees, returned or [None] * len(trees), strict=True)
-        return np.array([self.constraints(tree, np, known) for tree, known in pairs])
+        rows = []
+        for tree, known in zip(trees, returned or [None] * len(trees), strict=True):
+            try:
+                rows.append(self._as_row(self.constraints(tree, np, known)))
+            except Exception as error:
+                calling.note_point(error, tree)
+                raise
+        return np.array(rows)
+
+    def _as_row(self, levels: np.ndarray) -> np.ndarray:
+        if self._constraints_count is None or calling.is_failure(levels):
+            return np.full(self.num_constraints, np.max(levels, initial=-np.inf))
+        if len(levels) != self.num_constraints:
+            raise ValueError(
+                f"`constraints` must return as many values at every point, or one NaN where they fail. "
+                f"They gave {self.num_constraints} at `x0`, and now {len(levels)}."
+            )
+        return levels
 
     def aux(self, x: Any, key: Any) -> Any:
         if isinstance(self.fun, HostObjective):
             return self.fun.aux(x, self.args, self.keywords(key))
         x = self.layout.place(list(map(jnp.asarray, self.layout.select(x))), x)
-        return self.fun(x, *self.args, **self.keywords(key))[1]
+        return self.fun(x, *narrowing.read_anew(self.args), **self.keywords(key))[1]
 
 
 def in_jax(objective: Objective, may_call_back: bool) -> Traced:

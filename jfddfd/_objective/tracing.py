@@ -4,6 +4,7 @@ A compiled program takes the data as arguments. So it serves any function with t
 for today's data, and keeps none of it alive.
 """
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Sequence
@@ -13,7 +14,7 @@ import jax
 import numpy as np
 
 from jfddfd import _checks, _jaxprs, _meshes
-from jfddfd._objective import identity
+from jfddfd._objective import identity, narrowing
 from jfddfd._objective.identity import Identity
 from jfddfd._space.leaves import split
 
@@ -97,7 +98,7 @@ class Traced:
 
 def trace(function: Callable[..., Any], arguments: Sequence[Any], given: Any = ()) -> Traced:
     """`function(given, *arguments)`, for arguments like these. The arrays and floats of `given` are traced."""
-    skeleton, data = split(given)
+    skeleton, data = split(narrowing.read_anew(given))
 
     # A new function each time, because JAX too remembers traces by identity.
     def filled(data: list[Any], *arguments: Any) -> Any:
@@ -111,6 +112,15 @@ def trace(function: Callable[..., Any], arguments: Sequence[Any], given: Any = (
             "keeps its value. Return what you need with `has_aux`."
         )
     return Traced(Code(jaxpr, jax.tree.structure(shapes)), _plain(captured), floats, _plain(data))
+
+
+def full_precision(is_needed: bool = True) -> contextlib.AbstractContextManager[Any]:
+    """Within it, matrix products are traced with all digits of their dtype, unless the user has chosen a precision.
+
+    Under `vmap` a product with a vector becomes one of two matrices, which a GPU rounds to 10 bits and a TPU to 7.
+    """
+    is_chosen = jax.config.jax_default_matmul_precision is not None  # type: ignore[attr-defined]
+    return jax.default_matmul_precision("highest") if is_needed and not is_chosen else contextlib.nullcontext()
 
 
 def _plain(arrays: list[Any]) -> list[Any]:

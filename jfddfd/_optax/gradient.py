@@ -14,9 +14,10 @@ from jfddfd import _checks, _compile, _meshes
 from jfddfd._directions import random
 from jfddfd._directions.samplers import MIRRORED, SAMPLERS
 from jfddfd._objective import calling, narrowing
-from jfddfd._objective.tracing import Traced, trace
+from jfddfd._objective.tracing import Traced, full_precision, trace
 from jfddfd._optax import models
 from jfddfd._optax.optimizers import scale_by_fd_dfd
+from jfddfd._optax.transformation import unchained
 from jfddfd._solvers.status import Status
 from jfddfd._space import leaves, resolution
 from jfddfd._space.layout import Layout
@@ -153,9 +154,13 @@ def _estimated(value_at: Objective, params: Any, sigma: Any, key: Any, mask: Any
     """
     layout = Layout.of(params, mask)
     is_eager = options["mesh"] is None and _compile.is_concrete((params, sigma, key))
-    objective = _traced(value_at, params, layout) if is_eager else None
+    estimator = scale_by_fd_dfd(sigma, key=key, mask=mask, **options)
+    optimizer = unchained(estimator)
+    assert optimizer is not None
+    with full_precision(optimizer.takes_differences(layout, is_noisy=False)):
+        objective = _traced(value_at, params, layout) if is_eager else None
     if objective is None or not _compile.is_concrete(objective):
-        return _gradient(value_at, params, layout, scale_by_fd_dfd(sigma, key=key, mask=mask, **options))
+        return _gradient(value_at, params, layout, estimator)
     leaves.warn_of_integers("params", params, mask)
     jax.eval_shape(lambda: radii(sigma, layout))  # Its checks need the values, which the compiled program cannot see.
     moving = layout.select(params)

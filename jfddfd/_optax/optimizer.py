@@ -32,13 +32,14 @@ class Setup(NamedTuple):
     def num_rows(self) -> int:
         return self.solver.num_rows(self.space)
 
-    def fitting(self, numbers: int) -> "Setup":
+    def fitting(self, numbers: int, device: Any) -> "Setup":
         """With chunks that fit in memory, given a dense sample's `numbers`. Low-rank samples are measured later."""
+        chunks = dataclasses.replace(self.chunks, device=device)
         if self.solver.low_rank is not None:
             if self.solver.low_rank.has_factors(self.space.layout):
-                return self
+                return self._replace(chunks=chunks)
             numbers = self.space.layout.size
-        return self._replace(chunks=self.chunks.fitting(self.num_rows, numbers))
+        return self._replace(chunks=chunks.fitting(self.num_rows, numbers))
 
     def sigma_at(self, count: Any) -> Any:
         return with_arrays(self.sigma(count) if _checks.is_function(self.sigma) else self.sigma)
@@ -62,9 +63,9 @@ class Setup(NamedTuple):
             memory=self.solver.init(layout),
         )
 
-    def for_run(self, state: FDDFDState, key: Any, stream: Any) -> FDDFDState:
+    def for_run(self, state: FDDFDState) -> FDDFDState:
         """From the state that `opt.init` has made, which may be that of another solver."""
-        return FDDFDState(*state)._replace(key=key, stream=stream, memory=self.solver.init(self.space.layout))
+        return FDDFDState(*state)._replace(memory=self.solver.init(self.space.layout))
 
     def reopen(self, state: FDDFDState) -> FDDFDState:
         return state._replace(memory=self.solver.reopen(state.memory))
@@ -91,6 +92,11 @@ class Optimizer:
     def own_setup(self, state: FDDFDState, params: Any) -> Setup:
         """For a user's own loop."""
         return self.setup(self.space(params, isinstance(state, PairedState)))
+
+    def takes_differences(self, layout: Layout, is_noisy: bool, **traits: Any) -> bool:
+        """See `Solver`."""
+        space = Space.of(layout, integers=[read_integrality(self.integrality, layout)])
+        return self.setup(space, **traits).solver.takes_differences(layout, is_noisy)
 
     def setup(self, space: Space, **traits: Any) -> Setup:
         solver = self.make_solver(Traits(space.layout, len(space.integers), **traits))

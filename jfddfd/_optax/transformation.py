@@ -14,7 +14,7 @@ from jfddfd import _checks, _compile, _meshes
 from jfddfd._directions import random
 from jfddfd._directions.chunks import Chunks
 from jfddfd._objective import calling, narrowing
-from jfddfd._objective.tracing import trace
+from jfddfd._objective.tracing import full_precision, trace
 from jfddfd._optax import step
 from jfddfd._optax.chain import Delegated
 from jfddfd._optax.optimizer import Optimizer, Setup
@@ -91,7 +91,9 @@ def _update(
     if value_fn is None:
         raise ValueError("`value_fn` is required: pass the objective to update(..., value_fn=f) or to the optimizer.")
     _checks.function("value_fn", value_fn)
-    return _stepped(optimizer, value_fn, state, params, calling.named_arguments(value_fn, extra_args))
+    return _stepped(
+        optimizer, value_fn, state, params, narrowing.read_anew(calling.named_arguments(value_fn, extra_args))
+    )
 
 
 def _init(optimizer: Optimizer, params: Any) -> FDDFDState:
@@ -185,10 +187,12 @@ def _stepped(
 ) -> tuple[Any, FDDFDState]:
     layout, needs_key = Layout.of(params, optimizer.mask), "key" not in named and calling.takes_key(value_fn)
     _check_updatable(optimizer, layout, params)
+    takes_differences = optimizer.takes_differences(layout, is_noisy=needs_key)
 
     def direct(_: Any, moving: list[Array], key: Array) -> Array:
         keys = calling.key_argument(key, needs_key)
-        return calling.as_value(value_fn(layout.place(moving, params), **named, **keys))[None]
+        with full_precision(takes_differences):
+            return calling.as_value(value_fn(layout.place(moving, params), **named, **keys))[None]
 
     axes = _meshes.varying_axes(state)
     moving = _meshes.varying(list(map(jnp.asarray, layout.select(params))), axes)
@@ -207,7 +211,9 @@ def _stepped(
         explicit = _meshes.explicit_mesh((objective, state, params))
         with _meshes.automatic_axes((objective, state, params)) as (objective, own_state, own_params):
             setup, own_state = opened(optimizer, own_state, own_params)
-            proposal = own_ask(setup.fitting(numbers), own_state, own_params)
+            proposal = own_ask(
+                setup.fitting(numbers, _meshes.home((objective, params), setup.chunks.mesh)), own_state, own_params
+            )
             rows = proposal.evaluate(lambda tree, key, _: objective(layout.select(tree), key))
             updates, own_state = own_tell(proposal, rows)
             updates = jax.tree.map(_meshes.sharded_like, own_params, updates)

@@ -1,28 +1,38 @@
-"""The driver of one call: start or resume, take the steps in one of two loops, and finish."""
+"""The driver of one call: start or resume, take the steps in one of two loops, check the answer, and finish."""
 
 import contextlib
 import dataclasses
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jfddfd import _meshes
+from jfddfd import _checks, _meshes
 from jfddfd._compile import Compiled, is_concrete, with_static
 from jfddfd._objective.host_rows import beside_the_host
+from jfddfd._run import salvage
 from jfddfd._run.answer import assembly
 from jfddfd._run.call.evaluation import Evaluator, Reply
 from jfddfd._run.call.job import Job, prepare
 from jfddfd._run.call.program import NEVER, Batch, Inputs
 from jfddfd._run.call.request import Request
+from jfddfd._run.check import loop as check
+from jfddfd._run.check import verdict
+from jfddfd._run.check.noise import with_noise_named
 from jfddfd._run.loops import fused, restart, resume
 from jfddfd._run.loops.fused import OnCores
+from jfddfd._run.loops.restart import Ending, Verdict
 from jfddfd._run.loops.stepwise import Stepwise
 from jfddfd._run.loops.watch import Watch
 from jfddfd._run.result import Progress, Result
 from jfddfd._solvers.status import Status
 from jfddfd._stored.checkpoint import Checkpoint
 from jfddfd.states import RunState
+
+# A restart that has failed the final check this many times has stalled.
+_MOST_ATTEMPTS = 50
 
 
 def run(request: Request) -> Result:
@@ -49,30 +59,106 @@ def _on_device(inputs: Inputs) -> Inputs:
     return inputs._replace(**jax.device_put({name: getattr(inputs, name) for name in ("objective", "record", "rows")}))
 
 
-@dataclasses.dataclass
+class _Standing(NamedTuple):
+    """Where a call stands between two attempts.
+
+    Attributes:
+        batch: The restarts.
+        inheritance: That of a resumed run, or None.
+        endings: None before the first attempt has ended.
+        attempts: Their number so far.
+        stopped: The `Status` that has interrupted the call, or RUNNING.
+    """
+
+    batch: Batch
+    inheritance: resume.Inheritance | None
+    endings: Any = None
+    attempts: Any = np.int32(0)
+    stopped: Any = np.int32(Status.RUNNING)
+
+
+@dataclasses.dataclass(frozen=True)
 class _Driver:
-    """`compiled` has the functions that serve any objective. `inheritance` is that of a resumed run."""
+    """`compiled` has the functions that serve any objective."""
 
     job: Job
     compiled: Compiled
     evaluator: Evaluator
     watch: Watch
     contexts: contextlib.ExitStack
-    inheritance: resume.Inheritance | None = None
 
     def result(self, concrete: bool) -> Result:
         job = self.job
         if not self.compiled.has(restart.start):
             job.program.check_memory()
-        batch, stopped = self._run_from_python() if concrete else self._run_in_trace()
+        if not concrete:
+            self.watch.check_unused()
+        loop = self._loop() if concrete else None
+        try:
+            standing = self._first_standing()
+        except BaseException as error:
+            salvage.attach(error, None)
+            raise
+        if loop is None:
+            standing = standing._replace(endings=self.compiled.call(restart.open_endings, standing.batch.packed))
+            return self._result(check.repeated(_is_open, functools.partial(self._attempt, self._in_trace), standing))
+        try:
+            while _is_open(standing):
+                standing = self._attempt(functools.partial(self._from_python, loop), standing)
+            return self._result(standing)
+        except BaseException as error:
+            self._salvage(error, standing._replace(batch=loop.latest or standing.batch))
+            raise
 
-        query = self.compiled.call(restart.last_query, job.inputs.blind, batch.packed, np.bool_(job.budget.last))
-        reply = self.evaluator(query)
-        restarts, violations = self.compiled.call(restart.finish, *self._finishing(batch, reply, stopped))
+    def _result(self, standing: _Standing) -> Result:
+        job, batch, stopped = self.job, standing.batch, standing.stopped
+        statuses = _checks.library(stopped).asarray([job.budget.spent, stopped], np.int32)
+        finishing = job.inputs.blind, batch.packed, standing.endings, job.budget.limit, statuses
+        restarts, violations = self.compiled.call(restart.finish, *finishing)
         history = batch.history and self.compiled.call(restart.whole_history, job.inputs.for_history, batch)
-        return assembly.result(job, self.compiled, self.evaluator, restarts, violations, history, self._state(batch))
+        state = self._state(batch, standing.inheritance)
+        if job.budget.repeats and stopped == Status.RUNNING:
+            restarts = with_noise_named(self.evaluator, restarts, state.statistics.scale, job.budget.repeats)
+        is_interrupted = not _checks.is_traced(stopped) and stopped == Status.INTERRUPTED
+        evaluator = None if is_interrupted else self.evaluator
+        return assembly.result(job, self.compiled, evaluator, restarts, violations, history, state)
 
-    def _run_from_python(self) -> tuple[Batch, Status]:
+    def _salvage(self, error: BaseException, standing: _Standing) -> None:
+        """Ctrl-C or a failure must not lose the steps so far. One process of a distributed run cannot act for all."""
+        salvage.attach(error, None)
+        if self.job.program.distributed_mesh is not None:
+            return
+        # The error itself matters more than a second one here, such as a full disk.
+        with contextlib.suppress(Exception):
+            unfinished = next(iter(self.evaluator.unfinished), None)
+            if unfinished is not None and len(unfinished[1].rows) != self.job.program.restarts:
+                unfinished = None
+            endings = self.compiled.call(restart.interrupted, self.job.inputs.blind, standing.batch.packed, unfinished)
+            salvage.attach(
+                error, self._result(standing._replace(endings=endings, stopped=np.int32(Status.INTERRUPTED)))
+            )
+        if self.watch.checkpoint is not None:
+            self._save(standing.inheritance, self.watch.checkpoint, standing.batch)
+
+    def _attempt(self, advance: Callable[[_Standing], tuple[Batch, Any]], old: _Standing) -> _Standing:
+        """Take the restarts to their end, check their answers, and let those go on that must."""
+        call, inputs, budget = self.compiled.call, self.job.inputs.blind, self.job.budget
+        batch, stopped = advance(old)
+        is_ending = np.ones(self.job.program.restarts, bool) if old.endings is None else old.endings.have(Verdict.OPEN)
+        inheritance = old.inheritance
+        if inheritance is not None:
+            batch, inheritance, searches_again = call(resume.recheck, batch, inheritance, budget.limit)
+            is_ending &= ~searches_again | (stopped != int(Status.RUNNING))
+
+        spend = np.bool_(budget.last)
+        reply = self.evaluator(call(restart.last_query, inputs, batch.packed, is_ending, spend))
+        endings = call(restart.ended, inputs, batch.packed, old.endings, is_ending, reply, spend, stopped)
+        endings = check.checked(self.compiled, self.evaluator, batch.packed, endings, budget.limit)
+        if not self.job.program.noisy and _may_go_on(batch, endings, stopped):
+            batch, endings = call(verdict.going_on, inputs, batch, endings, budget.limit, old.attempts < _MOST_ATTEMPTS)
+        return _Standing(batch, inheritance, endings, old.attempts + np.int32(1), stopped)
+
+    def _loop(self) -> Stepwise | OnCores:
         job = self.job
         loop: Stepwise | OnCores
         if job.program.is_stepwise:
@@ -83,31 +169,21 @@ class _Driver:
             )
         if job.stored is None and job.program.is_local:
             self._compile_ahead(loop)
+        return loop
+
+    def _from_python(self, loop: Stepwise | OnCores, old: _Standing) -> tuple[Batch, Any]:
+        job, save = self.job, functools.partial(self._save, old.inheritance)
         # Where steps differ in cost, their number is not known.
         is_known = not job.program.skips or job.budget.spent == Status.MAX_STEPS
         last_step = int(np.max(job.budget.limit.step)) if is_known else None
         distributed = job.program.distributed_mesh is not None
+        batch, stopped = self.watch.drive(loop.advance, self._glance, save, old.batch, last_step, distributed)
+        return batch, np.int32(stopped)
 
-        def drive(batch: Batch) -> tuple[Batch, Status]:
-            return self.watch.drive(loop.advance, self._glance, self._save, batch, last_step, distributed)
-
-        batch, stopped = drive(self._first_batch())
-        if self.inheritance is None or not np.any(self.inheritance.searches):
-            return batch, stopped
-        batch, self.inheritance = self._recheck(batch, self.inheritance)
-        return drive(batch) if stopped == Status.RUNNING else (batch, stopped)
-
-    def _run_in_trace(self) -> tuple[Batch, Status]:
-        self.watch.check_unused()
-        batch = self._first_batch()
-        if self.inheritance is None:
-            return self._to_the_end(batch), Status.RUNNING
-
-        def advance_and_recheck(_: Any, carry: tuple[Batch, Any]) -> tuple[Batch, Any]:
-            return self._recheck(self._to_the_end(carry[0]), carry[1])
-
-        batch, self.inheritance = jax.lax.fori_loop(0, 2, advance_and_recheck, (batch, self.inheritance))
-        return batch, Status.RUNNING
+    def _in_trace(self, old: _Standing) -> tuple[Batch, Any]:
+        inputs, limit = self.job.inputs.for_steps, self.job.budget.limit
+        batch, _ = self.evaluator.compiled.call(fused.advance, inputs, old.batch, limit, np.int32(NEVER))
+        return batch, np.int32(Status.RUNNING)
 
     def _compile_ahead(self, loop: Stepwise | OnCores) -> None:
         """Tracing and much of compiling use one core, so one program is traced while another compiles."""
@@ -124,17 +200,17 @@ class _Driver:
         self.compiled.ahead(*starting)
         if isinstance(loop, Stepwise):
             loop.prepare(batch)
-        self.compiled.ahead(restart.finish, *self._finishing(batch, blank, Status.RUNNING))
 
-    def _first_batch(self) -> Batch:
+    def _first_standing(self) -> _Standing:
         job, inputs = self.job, self.job.inputs.blind
         if job.stored is None:
             spend = np.bool_(job.budget.first)
-            return self._started(self.evaluator(self.compiled.call(restart.first_query, inputs, spend)), spend)
+            reply = self.evaluator(self.compiled.call(restart.first_query, inputs, spend))
+            return _Standing(self._started(reply, spend), inheritance=None)
         # Nothing is evaluated for this one: it supplies the shapes, and whatever an earlier format lacks.
         fresh = self._started(self.evaluator.blank(), np.False_)
-        batch, self.inheritance = resume.first_batch(job, self.compiled, self.evaluator, fresh)
-        return self._with_history(batch)
+        batch, inheritance = resume.first_batch(job, self.compiled, self.evaluator, fresh)
+        return _Standing(self._with_history(batch), inheritance)
 
     def _started(self, reply: Reply, spend: Any) -> Batch:
         return self._with_history(self.compiled.call(restart.start, self.job.inputs.blind, reply, spend))
@@ -146,29 +222,30 @@ class _Driver:
         with_history = with_static(restart.with_history, 0 if rows is True else rows)
         return self.compiled.call(with_history, self.job.inputs.for_history, batch.packed)
 
-    def _to_the_end(self, batch: Batch) -> Batch:
-        job = self.job
-        return self.evaluator.compiled.call(
-            fused.advance, job.inputs.for_steps, batch, job.budget.limit, np.int32(NEVER)
-        )[0]
-
-    def _recheck(self, batch: Batch, inheritance: resume.Inheritance) -> tuple[Batch, resume.Inheritance]:
-        return self.compiled.call(resume.recheck, batch, inheritance, self.job.budget.limit)
-
     def _glance(self, batch: Batch) -> Progress:
         job = self.job
         return assembly.progress(
             job, self.compiled.call(restart.glance, job.inputs.blind, batch.packed, job.budget.limit)
         )
 
-    def _save(self, checkpoint: Checkpoint, batch: Batch) -> None:
-        checkpoint.save(self._state(batch), self.job.objective.layout.describe())
+    def _save(self, inheritance: resume.Inheritance | None, checkpoint: Checkpoint, batch: Batch) -> None:
+        # An inherited search may have begun on another problem, for which today's witnesses cannot vouch.
+        is_own = inheritance is None or not np.any(inheritance.searches)
+        witnesses = resume.stored_witnesses(self.evaluator) if is_own else {}
+        checkpoint.save(self._state(batch, inheritance), self.job.objective.layout.describe(), witnesses)
 
-    def _state(self, batch: Batch) -> RunState:
-        inherited = False if self.inheritance is None else self.inheritance.searches
+    def _state(self, batch: Batch, inheritance: resume.Inheritance | None) -> RunState:
+        inherited = False if inheritance is None else inheritance.searches
         return batch.run._replace(fingerprint=self.job.fingerprint.rows(self.job.program.restarts, inherited))
 
-    def _finishing(self, batch: Batch, reply: Reply, stopped: Status) -> tuple[Any, ...]:
-        budget = self.job.budget
-        statuses = np.array([budget.spent, stopped], np.int32)
-        return self.job.inputs.blind, batch.packed, reply, budget.limit, np.bool_(budget.last), statuses
+
+def _is_open(standing: _Standing) -> Any:
+    return standing.endings is None or standing.endings.have(Verdict.OPEN).any()
+
+
+def _may_go_on(batch: Batch, endings: Ending, stopped: Any) -> bool:
+    """Outside a trace most runs end here, and need not compile how to go on."""
+    if _checks.is_traced(endings):
+        return True
+    has_paused = endings.have(Verdict.MINIMUM) & (batch.run.status == int(Status.RUNNING))
+    return stopped == Status.RUNNING and bool(np.any(has_paused | endings.have(Verdict.LOWER)))

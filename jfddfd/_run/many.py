@@ -16,12 +16,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jfddfd import _checks
+from jfddfd import _checks, _meshes
 from jfddfd._compile import is_concrete
 from jfddfd._objective import narrowing
 from jfddfd._objective.host import num_cores
 from jfddfd._objective.objective import NeedsHost
-from jfddfd._run import driver
+from jfddfd._run import driver, salvage
 from jfddfd._run.answer import assembly
 from jfddfd._run.call import sizing
 from jfddfd._run.call.arguments import Family
@@ -175,15 +175,30 @@ def _own_starts(starts: Any, layout: Layout) -> list[Any] | None:
 
 def solve(request: Request, keep: Keep = lambda result: result) -> Result:
     """Of one problem or of many. `keep` may drop what the caller does not need from each group's result."""
+    try:
+        return assembly.trimmed(_solved(request, keep))
+    except BaseException as error:
+        if (result := salvage.result_of(error)) is not None:
+            salvage.attach(error, assembly.trimmed(result))
+            salvage.note(error, result)
+        raise
+
+
+def _solved(request: Request, keep: Keep) -> Result:
     if request.in_axes is None:
-        return assembly.trimmed(keep(driver.run(request)))
+        return _run(request, keep)
     _check(request)
     problems = Problems.of(request)
     if not request.is_host:
         narrowing.check("args", problems.args)
         with contextlib.suppress(NeedsHost):
-            return assembly.trimmed(_in_groups(request, problems, keep))
-    return assembly.trimmed(_one_by_one(request, problems, keep))
+            return _in_groups(request, problems, keep)
+    return _one_by_one(request, problems, keep)
+
+
+def _run(request: Request, keep: Keep) -> Result:
+    with salvage.converting(keep):
+        return keep(driver.run(request))
 
 
 def _check(request: Request) -> None:
@@ -197,23 +212,40 @@ def _check(request: Request) -> None:
 def _in_groups(request: Request, problems: Problems, keep: Keep) -> Result:
     if not is_concrete((problems.args, request.numbers)):
         return keep(driver.run(problems.group(request, 0, problems.count)))
-    size = _group_size(problems, request.restarts)
-    whole = None
+    size = _group_size(problems, request.restarts, _meshes.home((problems.args, request.numbers), request.mesh))
+    whole, first = None, 0
     with _Pace(request, problems.count) as pace:
-        for first in range(0, problems.count, size):
-            group = pace.limited(problems.group(request, first, size))
-            if request.progress:
-                group = dataclasses.replace(group, callback=functools.partial(pace.show_group, group, first))
-            whole = _written(whole, keep(driver.run(group)), first, problems.count)
-            pace.show(min(first + size, problems.count))
+        try:
+            for first in range(0, problems.count, size):
+                group = pace.limited(problems.group(request, first, size))
+                if request.progress:
+                    group = dataclasses.replace(group, callback=functools.partial(pace.show_group, group, first))
+                whole = _written(whole, _run(group, keep), first, problems.count)
+                pace.show(min(first + size, problems.count))
+        except BaseException as error:
+            parts = [] if whole is None else [_first(whole, first)]
+            if (begun := salvage.result_of(error)) is not None:
+                parts.append(_first(begun, problems.count - first))
+            salvage.attach(error, _joined(np.concatenate, [dataclasses.replace(part, aux=None) for part in parts]))
+            raise
     assert whole is not None
     return whole
 
 
-def _group_size(problems: Problems, restarts: int) -> int:
+def _first(result: Result, count: int) -> Result:
+    return jax.tree.map(lambda leaf: leaf[:count] if is_array(leaf) else leaf, result)
+
+
+def _joined(join: Callable[..., Any], results: list[Result]) -> Any:
+    if not results:
+        return None
+    return jax.tree.map(lambda *each: join(each) if is_array(each[0]) else each[0], *results)
+
+
+def _group_size(problems: Problems, restarts: int, device: Any) -> int:
     """A power of two, so that few programs serve any number of problems."""
     restarts = max(restarts, problems.num_starts)
-    most = _PROBLEMS_PER_CORE * num_cores() if jax.default_backend() == "cpu" else _ACCELERATOR_PROBLEMS
+    most = _PROBLEMS_PER_CORE * num_cores() if device.platform == "cpu" else _ACCELERATOR_PROBLEMS
     numbers = problems.numbers + restarts * problems.layout.size * _STATE_NUMBERS
     wanted = 2 ** math.ceil(math.log2(max(problems.count, sizing.PROBLEMS_IN_TILE)))
     return max(min(wanted, most // restarts, _GROUP_NUMBERS // numbers), 1)
@@ -244,17 +276,23 @@ def _one_by_one(request: Request, problems: Problems, keep: Keep) -> Result:
     """Where Python evaluates the objective or the constraints, a group would gain little."""
 
     def one(index: Any, pace: _Pace) -> Result:
-        result = keep(driver.run(pace.limited(problems.single(request, index))))
-        return dataclasses.replace(result, _state=None)
+        single = pace.limited(problems.single(request, index))
+        return _run(single, lambda result: dataclasses.replace(keep(result), _state=None))
 
-    results = []
+    results: list[Result] = []
     with _Pace(request, problems.count) as pace:
         if not is_concrete((problems.args, request.numbers)):
             return jax.vmap(lambda index: one(index, pace))(jnp.arange(problems.count))
-        for index in range(problems.count):
-            results.append(one(index, pace))
-            pace.show(index + 1)
-    return jax.tree.map(lambda *each: np.stack(each) if is_array(each[0]) else each[0], *results)
+        try:
+            for index in range(problems.count):
+                results.append(one(index, pace))
+                pace.show(index + 1)
+        except BaseException as error:
+            error.add_note(f"It ended the problem with the index {len(results)}.")
+            results += filter(None, [salvage.result_of(error)])
+            salvage.attach(error, _joined(np.stack, [dataclasses.replace(each, aux=None) for each in results]))
+            raise
+    return _joined(np.stack, results)
 
 
 class _Pace(contextlib.AbstractContextManager["_Pace"]):

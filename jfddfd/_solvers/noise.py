@@ -85,6 +85,9 @@ class Noise(smoothing.Sampling):
     def low_rank(self) -> Stencil | None:
         return self.stencil if self.stencil.sampler == "low_rank" else None
 
+    def takes_differences(self, layout: Layout, noisy: bool) -> bool:
+        return False
+
     def init(self, layout: Layout) -> Noisy:
         one = jnp.ones((), layout.dtype)
         # Among more coordinates the scales would learn too slowly to matter, and a low-rank matrix can have only one.

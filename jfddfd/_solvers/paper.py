@@ -17,6 +17,7 @@ from jfddfd._directions.samplers import Directions, Stencil
 from jfddfd._solvers import perturbations, smoothing
 from jfddfd._solvers.perturbations import Perturbations
 from jfddfd._solvers.protocol import Context, Info, Traits
+from jfddfd._solvers.scales import needs_training
 from jfddfd._solvers.values import Values
 from jfddfd._space import blocks
 from jfddfd._space.blocks import Blocks
@@ -93,6 +94,9 @@ class _FixedDecay(smoothing.Sampling):
     @property
     def low_rank(self) -> Stencil | None:
         return self.stencil if self.stencil.sampler == "low_rank" else None
+
+    def takes_differences(self, layout: Layout, noisy: bool) -> bool:
+        return self.low_rank is None and not needs_training(layout, noisy)
 
     def init(self, layout: Layout) -> Shrinking:
         return Shrinking(jnp.ones((), layout.dtype))

@@ -139,6 +139,7 @@ class Info(NamedTuple):
         on_slope: 1 if the step saw a bare slope, -1 if it saw a bend, and 0 if it could not tell. None if the
             solver makes sure for itself that it ends at a minimum.
         holds_minimum: Whether a search has converged at the incumbent, although the solver would look further.
+        is_exhausted: Whether no point at all can be better than the incumbent, which then needs no final check.
         turn: The index of the search that takes the next step, or `BETWEEN_TURNS`.
         waiting: After `next_turn`, a bit for each search that wants a turn.
     """
@@ -150,6 +151,7 @@ class Info(NamedTuple):
     at_iterate: Evaluated | None = None
     on_slope: Any = None
     holds_minimum: Any = False
+    is_exhausted: Any = False
     turn: Any = 0
     waiting: Any = 0
 
@@ -192,6 +194,10 @@ class Solver(abc.ABC):
     def is_light(self, turn: int) -> bool:
         """Whether a step of this search does so little arithmetic that optimizing its code would not pay."""
         return False
+
+    def takes_differences(self, layout: Layout, noisy: bool) -> bool:
+        """Whether it compares values so close together that it needs all their digits. Training does not."""
+        return True
 
     def arranged(self, layout: Layout) -> Layout:
         """The blocks in which it wants the leaves."""

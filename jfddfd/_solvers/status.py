@@ -24,6 +24,8 @@ class Status(enum.IntEnum):
     DIVERGED = 10
     STALLED = 11
     INFEASIBLE = 12
+    NOISY = 13
+    INTERRUPTED = 14
 
     @property
     def message(self) -> str:
@@ -40,14 +42,19 @@ _MESSAGES = {
     Status.MAX_EVALS: f"Used the evaluation budget. Raise `max_evals`{OR_GO_ON}.",
     Status.TIME_LIMIT: f"Reached `time_limit`. Raise it{OR_GO_ON}.",
     Status.CALLBACK: "Stopped by `callback`. Pass `state` back to go on.",
+    Status.INTERRUPTED: "Stopped by an error or by Ctrl-C. Pass `state` back to go on.",
     Status.FLAT: "The objective was constant at every sample. Check that it depends on x, or raise `sigma`.",
     Status.NOT_FINITE: "The objective was NaN or infinite at every sample. Check it at `x0`, or start elsewhere.",
     Status.DIVERGED: (
-        "Diverged: a step overflowed, or the objective reached -inf. Lower the learning rate, or give `bounds`."
+        "Diverged: the objective falls without end, or a step overflowed. Give `bounds`, or lower the learning rate."
     ),
     Status.STALLED: (
-        "Stalled on a plateau, or with a radius too small to reach a minimum or to move some coordinate at all. "
+        "Stalled on a plateau or a slope, short of any minimum. "
         "Start elsewhere, raise `sigma` or `decay`, or use float64."
+    ),
+    Status.NOISY: (
+        "The objective is noisy: it gave another value at the same point, so the best value may be a lucky draw. "
+        "Pass `noisy=True` to `minimize`, or fix the objective's seed."
     ),
     Status.INFEASIBLE: (
         "No feasible point was found; `x` is the least violating one. Check `constraints`, or raise `max_evals`."

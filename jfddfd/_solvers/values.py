@@ -143,6 +143,13 @@ def index_of_best(each: Evaluated) -> Array:
     return jax.lax.argmin(values, 0, jnp.int32)
 
 
+def differs(now: Any, then: Any, scale: Any, xp: Any = jnp) -> Any:
+    """Whether two values at one point differ by more than the rounding that a batch of another size may bring."""
+    eps = float(jnp.finfo(now.dtype).eps)
+    rounding = eps**0.5 * xp.minimum(xp.abs(now), xp.abs(then)) + eps * scale
+    return (now != then) & ~(xp.abs(now - then) < rounding)
+
+
 def tolerance(value: Array, *coarser: Any) -> Array:
     """Two searches that end this close to a value, or to its rounding in a `coarser` dtype, have done equally well."""
     eps = max(float(jnp.finfo(dtype).eps) for dtype in (value.dtype, *coarser))

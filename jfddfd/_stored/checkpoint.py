@@ -14,6 +14,7 @@ import os
 import pathlib
 import re
 import shutil
+import tempfile
 import time
 from typing import Any
 
@@ -44,10 +45,20 @@ class Checkpoint:
             raise ImportError("`checkpoint` needs Orbax: pip install orbax-checkpoint") from error
         self._orbax = orbax.checkpoint
         path = pathlib.Path(folder)
-        self._folder = (path if path.exists() else path.expanduser()).absolute()
+        self._folder = (path if os.path.exists(path) else path.expanduser()).absolute()
         self._every, self._saved = every, time.perf_counter()
-        if self._folder.exists() and not self._folder.is_dir():
+        if os.path.isfile(self._folder):
             raise ValueError(f"`checkpoint` must name a folder, but {self._folder} is a file.")
+
+    def check_writable(self) -> None:
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryFile(dir=self._folder) as file:
+                file.write(b"0")
+        except OSError as error:
+            raise ValueError(
+                f"`checkpoint` must name a folder that can be written, but {self._folder} cannot: {error.strerror}."
+            ) from error
 
     def is_due(self) -> bool:
         return time.perf_counter() - self._saved >= self._every
@@ -55,10 +66,10 @@ class Checkpoint:
     def exists(self) -> bool:
         return bool(self._serials())
 
-    def save(self, run: RunState, parameters: list[str]) -> None:
-        """`parameters` describes the leaves of x, which the run holds only as blocks."""
+    def save(self, run: RunState, parameters: list[str], more: dict[str, Any]) -> None:
+        """`parameters` describes the leaves of x, which the run holds only as blocks. `more` has further leaves."""
         older = self._serials()
-        leaves = {name: np.asarray(_checks.without_typed_key(leaf)) for name, leaf in by_name(run).items()}
+        leaves = {name: np.asarray(_checks.without_typed_key(leaf)) for name, leaf in (by_name(run) | more).items()}
         data = np.concatenate([np.ravel(leaf).view(np.uint8) for leaf in leaves.values()])
         state = [f"{name} {leaf.dtype}{list(leaf.shape)}" for name, leaf in leaves.items()]
         about = {"format_version": FORMAT_VERSION, "sha256": _digest(data), "parameters": parameters, "state": state}

@@ -120,7 +120,16 @@ def _from_third(memory: Leaves) -> Leaves:
     new["findings/phase"] = xp.select([holds for holds, _ in phases], codes, np.int32(Phase.CONFIRMED))
     new["findings/convergence"] = xp.where(converged, ending, np.int32(Status.RUNNING))
     del new["opened"]
-    return new
+    return _without_plateau_check(new)
+
+
+def _without_plateau_check(memory: Leaves) -> Leaves:
+    """It was the last of the searches. Its turn of one step goes to the first."""
+    if memory.pop("searches/plateau", None) is None:
+        return memory
+    xp, costs = _checks.library(memory), memory["costs"]
+    turn = xp.where(memory["turn"] == np.shape(costs)[-1] - 1, np.int32(0), memory["turn"])
+    return memory | {"costs": costs[..., :-1], "turn": turn}
 
 
 def _from_second(state: Leaves, fresh: Leaves, solver: Solver) -> Leaves:

@@ -85,7 +85,7 @@ def test_restarts_of_a_chain_learn_and_report_their_own_value():
 @pytest.mark.filterwarnings("ignore:A large matrix is formed")
 @pytest.mark.parametrize(("use", "chunked"), [(jnp.transpose, False), (jnp.sin, True)])
 def test_only_formed_matrices_count_toward_the_automatic_batch_size(use, chunked, monkeypatch):
-    monkeypatch.setattr(chunks, "most_numbers", lambda: 20_000)
+    monkeypatch.setattr(chunks, "most_numbers", lambda device: 20_000)
     opt, w = low_rank(num_samples=64, mask=None), jnp.zeros((100, 100))
     jaxpr = jax.make_jaxpr(lambda w: step(opt, lambda w: jnp.sum(jnp.ones(100) @ use(w)), w, opt.init(w)))(w)
     assert ("scan" in str(jaxpr)) == chunked

@@ -154,3 +154,10 @@ def test_scratch_falls_with_the_devices(name):
     update = jax.jit(lambda params: opt.update(None, opt.init(params), params, value_fn=loss)[0])
     # One and a half models on each of four devices are two on each of three.
     assert update.lower(params).compile().memory_analysis().temp_size_in_bytes < 2 * 4 * 4 * 1023**2
+
+
+def test_an_objective_may_call_a_function_with_shardings_of_its_own():
+    with jax.set_mesh(jax.sharding.Mesh(np.array(jax.devices()), ("rows",))):
+        model = jax.jit(lambda x: jnp.ones((6, 3)) * x, in_shardings=P(), out_shardings=P("rows"))
+        result = jfddfd.minimize(lambda x: sphere(model(x) - 1), jnp.zeros(3), optimizer=FD_DFD)
+    np.testing.assert_allclose(result.x, 1, atol=1e-3)

@@ -79,7 +79,8 @@ def test_a_bound_is_met_exactly_and_never_crossed():
 def test_nfev_counts_every_call_within_the_budget(max_evals):
     points = []
     fit = on_host(lambda p: points.append(tuple(p)) or wave(p, Y), bounds=BOX, max_evals=max_evals)
-    assert fit.nfev == len(points) == len(set(points)) <= (max_evals or 3000)
+    assert fit.nfev == len(points) <= (max_evals or 3000)
+    assert len(points) - len(set(points)) == min((max_evals or 3000) // 20, 6)  # These show whether it is noisy.
     np.testing.assert_allclose(fit.fun, wave(fit.x, Y))
 
 

@@ -16,7 +16,8 @@ def test_a_finite_space_that_is_used_up_ends_the_run():
     fun = Recorded(np.array([3.2, 0.9]))
     result = minimize(host_objective(fun), [0, 0], bounds=[(0, 4), (0, 4)], integrality=True)
     assert (result.success, result.x.tolist()) == (True, [3, 1])
-    assert result.nfev == len(fun.points) == len(np.unique(fun.points, axis=0)) == 25
+    # Two are evaluated again, to show noise.
+    assert result.nfev == len(fun.points) == 27 and len(np.unique(fun.points[:25], axis=0)) == 25
 
 
 def test_the_least_entry_of_a_random_table_is_always_found():
@@ -24,16 +25,16 @@ def test_the_least_entry_of_a_random_table_is_always_found():
         table = np.random.default_rng(seed).random((4, 4, 4))
         fun = host_objective(lambda x, table: table[tuple(x.astype(int))])
         result = minimize(fun, [0, 0, 0], args=(table,), bounds=(0, 3), integrality=True, max_evals=100, key=seed)
-        assert (result.fun, result.nfev, result.success) == (table.min(), 64, True)
+        assert (result.fun, result.nfev, result.success) == (table.min(), 64 + 4, True)
 
 
 @pytest.mark.parametrize("optimizer", [None, FD_DFD], ids=["default", "fd_dfd"])
 @pytest.mark.slow
-def test_no_point_is_evaluated_twice(optimizer):
+def test_no_point_is_evaluated_twice_but_six_at_the_end(optimizer):
     fun = Recorded()
     result = minimize(host_objective(fun), [0, 0], optimizer=optimizer)
     assert result.fun < 1e-12
-    assert result.nfev == len(fun.points) == len(np.unique(fun.points, axis=0))
+    assert result.nfev == len(fun.points) == len(np.unique(fun.points[:-6], axis=0)) + 6
 
 
 @pytest.mark.parametrize(("budget", "share"), [(5, 1), (20, 0.9), (50, 0.1), (200, 1e-12)])

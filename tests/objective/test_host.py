@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from support import FD_DFD, HASTY, Recorded, bowl, train
 
-from jfddfd import host_objective, minimize
+from jfddfd import host_objective, least_squares, minimize
 
 
 @pytest.mark.parametrize(("vectorized", "workers"), [(False, 1), (True, 3)])
@@ -118,3 +118,22 @@ def test_fixed_leaves_reach_it_as_they_are():
     for vectorized in (False, True):
         x0 = {"x": np.zeros(2), "goal": np.array([1, 2]), "name": "kept"}
         np.testing.assert_allclose(minimize(host_objective(fun, vectorized), x0, optimizer=HASTY).x["x"], [1, 2])
+
+
+@pytest.mark.parametrize("start", [3.0, -0.2], ids=["defined at the start", "not there"])
+def test_one_nan_in_place_of_the_constraints_marks_a_failed_point(start):
+    def limits(x):
+        return np.nan if x[0] < 0 else np.array([1 - x[0], 2 - x[1]])
+
+    result = minimize(host_objective(lambda x: x @ x), [start, 3.0], constraints=limits, max_evals=3000)
+    np.testing.assert_allclose(result.x, [1, 2], atol=1e-2)
+
+
+def test_so_does_one_in_place_of_the_residuals():
+    fit = least_squares(host_objective(lambda p: np.nan if p[0] > 1.5 else p - [1, 2, 3]), np.zeros(3))
+    np.testing.assert_allclose(fit.x, [1, 2, 3])
+
+
+def test_constraints_that_change_in_number_are_refused():
+    with pytest.raises(ValueError, match="They gave 2 at `x0`, and now 1"):
+        minimize(host_objective(lambda x: x @ x), [3.0, 3.0], constraints=lambda x: -x[: 1 + (x[0] == 3)])

@@ -60,3 +60,17 @@ def test_every_way_in_warns_unless_numpy_shifts_the_data_first():
         assert [warning.filename for warning in caught] == [__file__]
     with warnings.catch_warnings(action="error"):
         jfddfd.minimize(lambda x: sphere(x - (TIMES - TIMES[0])), x, **options)
+
+
+def test_an_array_that_was_changed_in_place_is_read_anew_or_named():
+    data = np.full(3, 2.0)
+    holder = jax.jit(lambda x: x + data)
+    holder(1.0)
+    data[:] = 3
+    result = jfddfd.minimize(lambda x, data: (sphere(x - data), data + x), np.ones(3), args=(data,), has_aux=True)
+    np.testing.assert_allclose([result.x, result.aux], [data, 2 * data], atol=1e-3)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        closed_over = jfddfd.minimize(lambda x: sphere(x - data), np.ones(3)).x
+    # Some versions of JAX keep no copy.
+    assert np.allclose(closed_over, 3) != any("changed in place" in str(each.message) for each in caught)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.ode import odeint
 from support import FD_DFD
 
 import jfddfd
@@ -96,3 +97,89 @@ def test_so_is_a_host_objective():
     fun = jfddfd.host_objective(lambda x, a: (x - a) ** 2)
     with pytest.raises(NotImplementedError, match="`host_objective`"):
         jax.eval_shape(jax.grad(lambda a: jfddfd.minimize(fun, 0.0, args=(a,), optimizer=FD_DFD).x), 1.0)
+
+
+def slope(fun, a, x0=0.0, mode=jax.grad, **options):
+    """Of the answer to `fun(x, a)`."""
+    return mode(lambda a: jfddfd.minimize(fun, x0, args=(a,), **{"optimizer": FD_DFD} | options).x)(a)
+
+
+def kinked(x, a):
+    return jnp.abs(x - a[0]) * a[1] + 0.1 * ((x - a[2]) / a[3]) ** 2
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
+def test_a_kink_is_told_from_a_smooth_minimum_in_any_units_and_bounds(unit):
+    def slopes(weight):
+        a = jnp.array([unit, weight / unit, 2 * unit, unit])
+        return slope(kinked, a, 0.5 * unit, optimizer=None, bounds=(-1e4 * unit, 1e4 * unit))
+
+    assert slopes(0.01)[2] == pytest.approx(1, abs=1e-3)
+    with pytest.warns(UserWarning, match="no smooth minimum"):
+        assert np.isnan(slopes(1.0)).all()
+
+
+def test_a_run_that_has_not_converged_has_no_derivative():
+    def fun(x, a):
+        return jnp.cosh(x - a)
+
+    assert slope(fun, 1.0) == pytest.approx(1, abs=1e-3)
+    for options in ({"max_steps": 3}, {"target": 1.4, "optimizer": jfddfd.fd_dfd(sigma=0.1)}):
+        with pytest.warns(UserWarning, match="no smooth minimum"):
+            assert np.isnan(slope(fun, 1.0, **options))
+
+
+def test_along_a_flat_direction_only_the_value_has_a_derivative():
+    def answer(a):
+        return jfddfd.minimize(lambda x: (x[0] * x[1] - a) ** 2 + a**2, jnp.array([1.0, 1.5]))
+
+    assert jax.grad(lambda a: answer(a).fun)(2.0) == pytest.approx(4, rel=1e-2)
+    with pytest.warns(UserWarning, match="no smooth minimum"):
+        assert np.isnan(jax.grad(lambda a: answer(a).x[0])(2.0))
+
+
+def test_beside_an_infinite_slope_on_a_bound():
+    def fun(x, a):
+        return (x[0] - a) ** 2 + (1 + x[0]) * jnp.sqrt(x[1])
+
+    slopes = slope(fun, 2.0, jnp.ones(2), jax.jacfwd, optimizer=None, bounds=(0, 5))
+    np.testing.assert_allclose(slopes, [1, 0], atol=1e-2)
+
+
+@jax.custom_vjp
+def square(x):
+    return x**2
+
+
+square.defvjp(lambda x: (x**2, x), lambda x, cotangent: (2 * x * cotangent,))
+
+
+def with_a_while_loop(x, a):
+    return jax.lax.while_loop(lambda c: c[0] < 2, lambda c: (c[0] + 1, c[1] * (x - a)), (0, 1.0))[1]
+
+
+def with_an_ode(x, a):
+    end = odeint(lambda y, t, rate: rate * y, 1.0, jnp.array([0.0, 1.0]), x, rtol=1e-5, atol=1e-5)[-1]
+    return (end - jnp.exp(a)) ** 2
+
+
+@pytest.mark.parametrize(
+    ("fun", "mode"),
+    [(lambda x, a: square(x - a), jax.jacfwd), (with_a_while_loop, jax.grad), (with_an_ode, jax.grad)],
+    ids=["custom_vjp", "while_loop", "odeint"],
+)
+def test_through_what_has_only_one_of_jaxs_modes(fun, mode):
+    assert slope(fun, 0.5, mode=mode, optimizer=jfddfd.fd_dfd(decay=0.9)) == pytest.approx(1, abs=1e-2)
+
+
+def test_one_problem_of_a_batch_spoils_no_others_gradient():
+    def total(gain, rows, weights):
+        result = jfddfd.minimize(lambda x, row: (gain * x - row) ** 2, 0.5, args=(rows,), in_axes=0, optimizer=FD_DFD)
+        return jnp.sum(jnp.where(weights > 0, weights * result.x, 0))
+
+    rows, gradients = jnp.array([1.0, jnp.nan, 3.0]), jax.grad(total, (0, 1))
+    by_gain, by_rows = gradients(1.0, rows, jnp.array([1.0, 0.0, 1.0]))
+    np.testing.assert_allclose([by_gain, *by_rows], [-4, 1, 0, 1], atol=1e-3)
+    with pytest.warns(UserWarning, match="no smooth minimum"):
+        by_gain, by_rows = jax.block_until_ready(gradients(1.0, rows, jnp.ones(3)))
+    np.testing.assert_allclose([by_gain, *by_rows], [np.nan, 1, np.nan, 1], atol=1e-3)

@@ -25,9 +25,9 @@ COLLECTIVE = re.compile(r"= \(?\w+\[([\d,]*)\]\S* (all-gather|all-reduce|all-to-
 
 
 def collectives(function, *args):
-    """The size of what each collective operation inside a loop exchanges."""
+    """The size of what each collective operation inside the loop of steps exchanges."""
     lines = jax.jit(function).lower(*args).compile().as_text().splitlines()
-    found = (COLLECTIVE.search(line) for line in lines if "while/body" in line)
+    found = (COLLECTIVE.search(line) for line in lines if re.search(r"jit\(advance\).*while/body", line))
     return [int(np.prod([int(size) for size in match[1].split(",") if size])) for match in found if match]
 
 

@@ -264,6 +264,7 @@ def test_maximize_keeps_the_users_sign_and_aux_is_that_at_x(wrap):
     np.testing.assert_array_equal(result.aux["twice"], 2 * result.x)
     assert result.aux["label"] == "kept"
     # On the host the two restarts' start, which is also their first center, is evaluated only once.
-    known = 0 if wrap(peak) is peak else 3
-    assert result.nfev == 2 + 21 * result.restarts.nit.sum() + 1 - known
+    # Six points are evaluated again there, to show noise.
+    known, repeated = (0, 0) if wrap(peak) is peak else (3, 6)
+    assert result.nfev == 2 + 21 * result.restarts.nit.sum() + 1 - known + repeated
     assert minimize(wrap(peak), X, **run, max_evals=23).restarts.nfev.max() <= 23

@@ -1,5 +1,7 @@
 """How a run is fitted to the memory, the cores and the kind of device."""
 
+from unittest import mock
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -58,7 +60,8 @@ def test_results_do_not_depend_on_the_cores(monkeypatch):
 def test_an_accelerators_blocks_of_steps_keep_budgets_and_results_exact(monkeypatch):
     run = {"optimizer": jfddfd.fd_dfd(), "restarts": 5, "tile_size": 2, "target": 1e-3, "history": 8, "max_steps": 101}
     stepwise = jfddfd.minimize(jfddfd.problems.sphere, np.ones(3), **run)
-    monkeypatch.setattr(sizing, "platform", lambda *_: "gpu")
+    gpu = mock.Mock(platform="gpu", memory_stats=dict)
+    monkeypatch.setattr("jfddfd._meshes.home", lambda *_, **__: gpu)
     blockwise = jfddfd.minimize(jfddfd.problems.sphere, np.ones(3), **run)
     assert np.any(blockwise.restarts.nit % 16)
     chex.assert_trees_all_close(

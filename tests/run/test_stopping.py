@@ -48,8 +48,13 @@ def test_a_coordinate_that_could_not_move_is_never_called_converged(options):
 
 
 @pytest.mark.parametrize("optimizer", [FD_DFD, jfddfd.rad()], ids=["fd_dfd", "rad"])
-def test_a_radius_that_shrinks_on_a_slope_has_stalled(optimizer):
-    restarts = minimize(bowl, np.zeros(3), optimizer=optimizer, starts=np.outer([0, 3, 300, 3e4], np.ones(3))).restarts
+def test_a_radius_that_shrinks_on_a_slope_goes_on_or_has_stalled(optimizer):
+    run = {"optimizer": optimizer, "starts": np.outer([0, 3, 300, 3e4], np.ones(3))}
+    restarts = minimize(bowl, np.zeros(3), **run).restarts
+    assert restarts.success.all() and np.all(restarts.fun < 1e-9)
+    assert restarts.nit[:2].max() < restarts.nit[2:].min()
+
+    restarts = minimize(bowl, np.zeros(3), **run, target=1e-9).restarts
     np.testing.assert_array_equal(restarts.success, [True, True, False, False])
     np.testing.assert_array_equal(restarts.status[2:], Status.STALLED)
     np.testing.assert_array_equal(restarts.fun < 1e-9, restarts.success)

@@ -16,7 +16,7 @@ from jfddfd._compile import Compiled
 from jfddfd._objective.host import HostObjective
 from jfddfd._run.answer import covariance, derivatives
 from jfddfd._run.answer.covariance import Covariance
-from jfddfd._run.answer.derivatives import Conditions
+from jfddfd._run.answer.derivatives import Claim, Conditions
 from jfddfd._run.answer.site import Site, sites
 from jfddfd._run.call.evaluation import Evaluator
 from jfddfd._run.call.job import Job
@@ -35,18 +35,20 @@ from jfddfd.states import RunState
 def result(
     job: Job,
     compiled: Compiled,
-    evaluator: Evaluator,
+    evaluator: Evaluator | None,
     restarts: Restarts,
     violations: Any,
     history: History | None,
     state: RunState,
 ) -> Result:
-    """`restarts` has its points as blocks."""
+    """`restarts` has its points as blocks. After an error there is no `evaluator`, and nothing more is evaluated."""
     program, xp = job.program, _checks.library((restarts, violations))
     violations = xp.zeros_like(restarts.fun) if violations is None else xp.asarray(violations)
     index = _best(restarts, violations, max(program.problems, 1))
     points = restarts.x if program.layout.apart else xp.asarray(restarts.x)
     x, value = jax.tree.map(lambda rows: rows[index], points), xp.asarray(restarts.fun)[index]
+    if evaluator is None:
+        job = job._replace(budget=job.budget._replace(aux=False))
     fit, calls = _fit(job, compiled, evaluator, _sites(job, x, index)) if program.num_residuals else (None, 0)
 
     is_best = xp.arange(program.restarts, dtype=np.int32).reshape(len(index), -1) == index[:, None]
@@ -95,8 +97,10 @@ def _sites(job: Job, points: Blocks, index: Any) -> Site:
     return sites(job.program.layout, points, job.radii, problems)
 
 
-def _fit(job: Job, compiled: Compiled, evaluator: Evaluator, where: Site) -> tuple[Covariance, Any]:
+def _fit(job: Job, compiled: Compiled, evaluator: Evaluator | None, where: Site) -> tuple[Covariance, Any]:
     """For least squares, and the evaluations that it took."""
+    if evaluator is None:
+        return covariance.unknown(job.program, len(where.x)), 0
     count, layout, inputs = job.budget.spacings, job.program.layout, job.inputs.for_steps
     shares = (np.linspace(0, 1, count) if count > 1 else np.array([0.4])).astype(layout.dtype)
     calls: Any = 1 + 2 * layout.size * count
@@ -111,20 +115,21 @@ def _fit(job: Job, compiled: Compiled, evaluator: Evaluator, where: Site) -> tup
 
 def _with_derivatives(job: Job, found: Result, points: Blocks) -> Result:
     """Those of the answer are apart, so that a restart which has none does not spoil them."""
-    x, value = _differentiable(job, found.x, found.fun, found.best)
+    x, value = _differentiable(job, found.x, found.restarts, found.best)
     each, values = x, value
     if len(found.best) < job.program.restarts:
-        each, values = _differentiable(job, points, found.restarts.fun, np.arange(job.program.restarts, dtype=np.int32))
+        each, values = _differentiable(job, points, found.restarts, np.arange(job.program.restarts, dtype=np.int32))
     fit = found._fit and derivatives.fit_covariance(job.differentiable, _sites(job, x, found.best), found._fit)
     return dataclasses.replace(found, x=x, fun=value, restarts=found.restarts._replace(x=each, fun=values), _fit=fit)
 
 
-def _differentiable(job: Job, points: Blocks, values: Any, index: Any) -> tuple[Blocks, Any]:
+def _differentiable(job: Job, points: Blocks, restarts: Restarts, index: Any) -> tuple[Blocks, Any]:
     """For the restarts with these indices."""
     layout, inputs = job.program.layout, job.differentiable
     starts = jnp.asarray(layout.joined().convert(inputs.starts, layout))
-    where = _sites(job, points, index)
-    x, values = derivatives.minima(_conditions(job), inputs.for_steps, where, starts[index % len(starts)], values)
+    value, success, status = (jnp.asarray(each)[index] for each in (restarts.fun, restarts.success, restarts.status))
+    where, claims = _sites(job, points, index), Claim(value, success, is_checked=status != int(Status.TARGET))
+    x, values = derivatives.minima(_conditions(job), inputs.for_steps, where, starts[index % len(starts)], claims)
     return layout.convert(x, layout.joined()), values
 
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jfddfd._directions.chunks import most_numbers
 from jfddfd._run.answer.site import Site
 from jfddfd._run.call.evaluation import Query
 from jfddfd._run.call.program import Inputs, Program, over_rows
@@ -41,14 +42,27 @@ class Covariance(NamedTuple):
 
 
 def measure(program: Program, inputs: Inputs, sites: Site, shares: Array) -> Covariance:
-    """At each site in turn, since the residuals at all their points would not fit in memory."""
+    """At a few sites at a time, since the residuals at all their points would not fit in memory."""
 
     def one(site: Site) -> Covariance:
         points = _points(inputs, site, shares)
         rows = jax.lax.map(lambda x: site.row(inputs, x), points, batch_size=program.evals_at_once)
         return _estimated(inputs, site, shares, points, rows)
 
-    return jax.lax.map(one, sites) if program.problems else over_rows(one)(sites)
+    def each(on_cpu: bool) -> Covariance:
+        """On a CPU one at a time is as fast, and rounds the same for any number of problems."""
+        numbers = (1 + 2 * program.layout.size * len(shares)) * program.numbers
+        at_once = int(np.clip(most_numbers(program.device) // numbers, 1, len(sites.x)))
+        return jax.lax.map(one, sites, batch_size=None if on_cpu else at_once)
+
+    return program.by_platform(each) if program.problems else over_rows(one)(sites)
+
+
+def unknown(program: Program, count: int) -> Covariance:
+    """NaN, for so many sites."""
+    dim, size = program.layout.size, program.num_residuals
+    shapes = (size,), (size, dim), (dim, dim), (dim, dim), (dim,)
+    return Covariance._make(np.full((count, *shape), np.nan, program.layout.dtype) for shape in shapes)
 
 
 def query(program: Program, inputs: Inputs, sites: Site, shares: Array) -> Query:

@@ -4,27 +4,21 @@ The search itself is never differentiated. Coordinates on a bound follow the bou
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfddfd import _checks
+from jfddfd._objective.tracing import full_precision
 from jfddfd._run.answer import covariance
 from jfddfd._run.answer.covariance import Covariance
+from jfddfd._run.answer.regularity import Held, Scaled, just_inside, regularity
 from jfddfd._run.answer.site import Site
+from jfddfd._run.answer.tangents import Mode, Varied, applied, first_possible, with_tangent
 from jfddfd._run.call.program import Inputs
-from jfddfd._solvers.quadratic import dot, or_one
-from jfddfd._space.leaves import is_inexact, split
-
-# A point counts as a minimum, or as lying on a bound, to within this many `sigma`.
-_NEAR = 0.01
-
-# From a function of the arguments, its derivative along their tangents.
-Along = Callable[[Callable[[Any], Any]], Any]
+from jfddfd._solvers.quadratic import dot
 
 
 class Conditions(NamedTuple):
@@ -39,130 +33,124 @@ class Conditions(NamedTuple):
     obstacle: str | None
 
 
-def with_tangent(value: Any, arguments: Any, tangent: Callable[[Any, Any, Along], Any]) -> Any:
-    """`value`, whose derivative is `tangent(value, arguments, along)`. That can be differentiated again."""
-    skeleton, traced = split(arguments, _checks.is_traced)
+class Claim(NamedTuple):
+    """What a restart says of its answer: its value, its `success`, and whether the final check has passed it."""
 
-    @jax.custom_jvp
-    def known(value: Any, traced: list[Any]) -> Any:
-        return value
-
-    # An argument that does not vary is left out, where a tangent of 0 would turn an infinite slope into NaN.
-    @functools.partial(known.defjvp, symbolic_zeros=True)
-    def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
-        value, traced = known(*primals), primals[1]
-        zero = jax.custom_derivatives.SymbolicZero
-        varied = {index: each for index, each in enumerate(tangents[1]) if not isinstance(each, zero)}
-
-        def along(function: Callable[[Any], Any]) -> Any:
-            def of_varied(own: dict[int, Any]) -> Any:
-                return function(skeleton.fill([own.get(index, leaf) for index, leaf in enumerate(traced)]))
-
-            return jax.jvp(of_varied, ({index: traced[index] for index in varied},), (varied,))[1]
-
-        return value, tangent(value, skeleton.fill(traced), along)
-
-    return known(value, traced)
+    value: Array
+    success: Array
+    is_checked: Array
 
 
-def minima(conditions: Conditions, inputs: Inputs, sites: Site, starts: Array, values: Array) -> tuple[Array, Array]:
+class _Arguments(NamedTuple):
+    """All that an answer depends on, and what is known of it."""
+
+    inputs: Inputs
+    start: Array
+    site: Site
+    claim: Claim
+
+
+def minima(conditions: Conditions, inputs: Inputs, sites: Site, starts: Array, claims: Claim) -> tuple[Array, Array]:
     """The sites' points and their values, with derivatives. All have a leading axis."""
 
-    def tangents(found: tuple[Array, Array], arguments: Any, along: Along) -> tuple[Array, Array]:
+    def tangent(found: tuple[Array, Array], varied: Varied) -> tuple[Array, Array]:
         if conditions.obstacle is not None:
             raise NotImplementedError(
                 f"The answer has no derivative here, because of {conditions.obstacle}. "
                 "If you need none, pass what varies through jax.lax.stop_gradient."
             )
-        one = functools.partial(_tangent, conditions.is_masked, arguments, along)
-        shifts, changes, is_minimum = jax.vmap(one)(*found, jnp.arange(len(values), dtype=jnp.int32))
-        if not _checks.is_traced(is_minimum) and not np.all(is_minimum):
-            _checks.warn(
-                "The point found is no smooth minimum, so its derivative is NaN. The run has not converged, "
-                "or the objective has a kink or is flat there."
-            )
-        return shifts, changes
+        attempt = functools.partial(_tangents, conditions.is_masked, *found, varied)
+        with full_precision():
+            return first_possible(attempt, (jax.jacrev, jax.jacrev), (jax.jacrev, jax.jacfwd), (jax.jacfwd, jax.jacfwd))
 
-    return with_tangent((sites.x, values), (inputs, sites, starts), tangents)
+    def one(site: Site, start: Array, claim: Claim) -> tuple[Array, Array]:
+        return with_tangent((site.x, claim.value), _Arguments(inputs.of(site.problem), start, site, claim), tangent)
+
+    return jax.vmap(one)(sites, starts, claims)
 
 
-def _tangent(
-    is_masked: np.ndarray, arguments: Any, along: Along, x: Array, value: Array, index: Array
-) -> tuple[Array, Array, Array]:
-    """At one site: those of the point and of the value, and whether it is an isolated minimum."""
-    inputs, sites, _ = arguments
-    site = jax.tree.map(lambda rows: jnp.asarray(rows)[index], sites)
-    region = site.region(inputs)
+@functools.partial(jax.jit, static_argnums=(4, 5))
+def _tangents(
+    is_masked: Array, x: Array, value: Array, varied: Varied, inner: Mode, outer: Mode
+) -> tuple[Array, Array]:
+    """Those of the point and of the value. `inner` takes the objective's gradient, and `outer` differentiates that."""
+    known = varied.arguments(jax.lax.stop_gradient(varied.primals))
+    site, claim, region = known.site, known.claim, known.site.region(known.inputs)
+    is_fixed = known.inputs.space.is_integer | is_masked
 
-    def objective(x: Array, inputs: Inputs) -> Array:
-        return site.row(inputs, x)[0].astype(value.dtype)
+    def objective(x: Array, inputs: Inputs = known.inputs) -> Array:
+        return site.row(inputs, x)[0].astype(x.dtype)
 
-    # Forward mode passes through loops of any kind.
-    gradient_at = jax.jacfwd(objective)
-    gradient, hessian = gradient_at(x, inputs), jax.jacfwd(gradient_at)(x, inputs)
-    reach = jnp.minimum(jnp.abs(gradient / jnp.diagonal(hessian)), _NEAR * region.sigma)
-    is_low = (x <= region.lower) | ((gradient > 0) & (x - region.lower <= reach))
-    is_high = (x >= region.upper) | ((gradient < 0) & (region.upper - x <= reach))
-    is_integer = inputs.space.is_integer
-    is_free = ~(is_low | is_high | is_integer | is_masked)
+    # First, without derivatives: which coordinates are free, and whether the theorem holds for those.
+    found = jax.lax.stop_gradient(x)
+    inside = jnp.where(is_fixed, found, just_inside(found, region))
+    hessian = outer(inner(objective))(inside)
+    held = Held(
+        *(side & ~is_fixed for side in Held.near(found, inner(objective)(inside), jnp.diagonal(hessian), region))
+    )
+    is_free = ~(held.low | held.high | is_fixed)
+    regular = regularity(inside, claim.value, inner(objective), Scaled.of(hessian, is_free), region)
+    is_sound = claim.success & held.is_right(found, objective, region)
+    is_isolated = is_sound & regular.is_isolated
 
-    def placed(arguments: Any) -> Array:
-        """The point, of which only the coordinates that are held can vary."""
-        inputs, _, starts = arguments
-        box = site.region(inputs)
-        held = jnp.where(is_masked, starts[index], jnp.where(is_low, box.lower, box.upper))
-        return jnp.where(is_free | is_integer, x, held)
+    def placed(x: Array, arguments: _Arguments) -> Array:
+        """With each coordinate that is not free following its bound, or its start."""
+        box = site.region(arguments.inputs)
+        leader = jnp.where(is_masked, arguments.start, held.placed(jnp.zeros_like(x), box))
+        return jnp.where(is_free, x, jax.lax.stop_gradient(x) + (leader - jax.lax.stop_gradient(leader)))
 
-    solve = _newton(hessian, is_free)
-    is_minimum = _is_minimum(solve(gradient, float(jnp.finfo(x.dtype).eps)), x, region.sigma)
-    shift = along(placed) - solve(along(lambda arguments: gradient_at(placed(arguments), arguments[0])), 0.0)
-    change = along(lambda arguments: objective(placed(arguments), arguments[0]))
-    is_isolated = is_minimum & jnp.all(jnp.isfinite(solve(jnp.ones_like(x), 0.0)))
+    def conditions(x: Array, primals: list[Array]) -> tuple[Array, Array, Array]:
+        arguments = varied.arguments(primals)
+        point = placed(x, arguments)
+        gradient, value = inner(lambda x: (objective(x, arguments.inputs),) * 2, has_aux=True)(point)
+        return point, jnp.where(is_free, gradient, 0), value
 
-    # Reverse mode sees a NaN only as a factor of the tangents, on which a derivative of 0 does not depend.
-    everything = along(lambda arguments: _total(arguments[0].of(site.problem).objective, x.dtype))
-    shift += jnp.where(is_isolated, 0, jnp.nan).astype(x.dtype) * everything
-    change += (jnp.where(is_minimum, 0, jnp.nan).astype(x.dtype) * everything).astype(value.dtype)
-    return shift, change, is_isolated
+    # Newton's step removes most of the search's own error.
+    polished = x + (inside - found) + regular.step
+    (_, follows), (hessian, pulls), (_, changes) = outer(conditions, (0, 1))(polished, varied.primals)
+    newton = Scaled.of(jnp.where(is_isolated, hessian, jnp.eye(len(x), dtype=x.dtype)), is_free)
 
+    def shift(tangents: list[Array]) -> Array:
+        return applied(follows, tangents, x) - newton.solve(applied(pulls, tangents, x))
 
-def _total(tree: Any, dtype: Any) -> Array:
-    floats = [leaf for leaf in jax.tree.leaves(tree) if _checks.is_traced(leaf) and is_inexact(leaf)]
-    return sum((jnp.sum(leaf).real.astype(dtype) for leaf in floats), jnp.zeros((), dtype))
-
-
-def _newton(hessian: Array, is_free: Array) -> Callable[[Array, float], Array]:
-    """From a gradient and a damping, the Newton step of the free coordinates, without its minus sign."""
-    scales = jnp.where(is_free, jax.lax.rsqrt(or_one(jnp.abs(jnp.diagonal(hessian)))), 0)
-    scaled = scales[:, None] * jnp.where(is_free[:, None] & is_free[None], hessian, 0) * scales[None]
-
-    def solve(gradient: Array, damping: float) -> Array:
-        matrix = scaled + jnp.diag(jnp.where(is_free, 4 * damping, 1).astype(scaled.dtype))
-        return scales * jnp.linalg.solve(matrix, scales * jnp.where(is_free, gradient, 0))
-
-    return solve
-
-
-def _is_minimum(step: Array, x: Array, sigma: Array) -> Array:
-    return jnp.all(jnp.abs(step) <= _NEAR * sigma + float(jnp.finfo(x.dtype).eps) ** 0.5 * jnp.abs(x))
+    is_stationary = is_isolated | (is_sound & claim.is_checked & regular.is_smooth)
+    change = varied.only_if(is_stationary, lambda tangents: applied(changes, tangents, value))
+    return varied.only_if(is_isolated, shift), change
 
 
 def fit_covariance(inputs: Inputs, sites: Site, measured: Covariance) -> Covariance:
     """With derivatives, for sites whose points have theirs."""
 
-    def tangent(measured: Covariance, arguments: Any, along: Along) -> Covariance:
-        return along(lambda arguments: _exact_covariance(*arguments))
+    def tangent(measured: Covariance, varied: Varied) -> Covariance:
+        attempt = functools.partial(_covariance_tangent, measured, varied)
+        with full_precision():
+            return first_possible(attempt, (jax.jacfwd,), (jax.jacrev,), (None,))
 
-    return jax.vmap(lambda site, own: with_tangent(own, (inputs, site), tangent))(sites, measured)
+    def one(site: Site, own: Covariance) -> Covariance:
+        return with_tangent(own, (inputs.of(site.problem), site), tangent)
+
+    return jax.vmap(one)(sites, measured)
 
 
-def _exact_covariance(inputs: Inputs, site: Site) -> Covariance:
-    def residuals_at(x: Array) -> Array:
-        return site.row(inputs, x)[1:].astype(x.dtype)
+@functools.partial(jax.jit, static_argnums=2)
+def _covariance_tangent(measured: Covariance, varied: Varied, mode: Mode | None) -> Covariance:
+    """`mode` takes the residuals' Jacobian. Where JAX has none that it can differentiate again, the result is NaN."""
+    if mode is None:
+        return varied.only_if(jnp.asarray(False), lambda _: jax.tree.map(jnp.zeros_like, measured))
+
+    def along(tangents: list[Array]) -> Covariance:
+        return jax.jvp(lambda own: _exact_covariance(mode, *varied.arguments(own)), (varied.primals,), (tangents,))[1]
+
+    return varied.only_if(jnp.all(jnp.isfinite(measured.inverse)), along)
+
+
+def _exact_covariance(mode: Mode, inputs: Inputs, site: Site) -> Covariance:
+    def residuals_at(x: Array) -> tuple[Array, Array]:
+        return (site.row(inputs, x)[1:].astype(x.dtype),) * 2
 
     assert inputs.loss is not None
-    region, residuals = site.region(inputs), residuals_at(site.x)
+    region, (slopes, residuals) = site.region(inputs), mode(residuals_at, has_aux=True)(site.x)
     is_free = region.lower < region.upper
-    jacobian = inputs.loss.weights(residuals)[:, None] * jnp.where(is_free[None], jax.jacfwd(residuals_at)(site.x), 0)
+    jacobian = inputs.loss.weights(residuals)[:, None] * jnp.where(is_free[None], slopes, 0)
     inverse = jnp.linalg.inv(dot(jacobian.T, jacobian) + jnp.diag(~is_free).astype(jacobian.dtype))
     return covariance.summary(inputs, residuals, jacobian, jnp.where(is_free[None], inverse, 0), region)

@@ -7,6 +7,7 @@ import numpy as np
 from jfddfd import _checks
 from jfddfd._run.call.program import NEVER, Limit, Program
 from jfddfd._run.call.request import Request
+from jfddfd._run.call.witnesses import EVALS_PER_REPEAT, NUM_WITNESSES
 from jfddfd._solvers.status import Status
 
 # The default budget of one restart: this many evaluations for each coordinate, within these limits.
@@ -25,6 +26,7 @@ class Budget(NamedTuple):
         last: Whether the last iterate may be.
         aux: Whether the best point may be, for its aux.
         spacings: For least squares, the number of difference steps at which the answer's Jacobian may be measured.
+        repeats: The evaluations that may be made again, to see whether a host objective is noisy.
     """
 
     limit: Limit
@@ -33,12 +35,15 @@ class Budget(NamedTuple):
     last: bool
     aux: bool
     spacings: int
+    repeats: int
 
     @classmethod
     def of(cls, request: Request, program: Program, first: bool) -> "Budget":
         """`first` says whether the start needs evaluating."""
         max_evals = _max_evals(request, program.layout.size)
         spacings, kept = _for_jacobian(request, program.layout.size, max_evals)
+        repeats = min(NUM_WITNESSES, max_evals // EVALS_PER_REPEAT) if program.skips and program.calls_python else 0
+        kept += repeats
         left = max_evals - first - request.has_aux - kept
         # A step that may skip rows costs at least one evaluation, unless it only meets known points.
         step_cost = 1 if program.skips else program.evals_per_step
@@ -57,7 +62,7 @@ class Budget(NamedTuple):
         # Broadcasting takes no memory, and a number of restarts that cannot fit is refused only later.
         limit = Limit(*(xp.broadcast_to(each.astype(np.int32), program.restarts) for each in (last_step, last_eval)))
         aux = request.has_aux and left >= 0
-        return cls(limit, spent, first=max_evals >= first, last=left > 0, aux=aux, spacings=spacings)
+        return cls(limit, spent, first=max_evals >= first, last=left > 0, aux=aux, spacings=spacings, repeats=repeats)
 
 
 def _for_jacobian(request: Request, dim: int, max_evals: int) -> tuple[int, int]:

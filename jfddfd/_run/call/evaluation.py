@@ -16,6 +16,7 @@ from jfddfd._directions.chunks import Chunks
 from jfddfd._objective.host_rows import HostRows
 from jfddfd._objective.objective import Objective
 from jfddfd._run.call.program import Inputs, Program, over_rows
+from jfddfd._run.call.witnesses import Witnesses
 from jfddfd._space.blocks import Blocks
 
 
@@ -26,11 +27,13 @@ class Query(NamedTuple):
         x: Blocks with a second axis of points.
         count: How many of them are wanted. Python is not called for the others.
         key: The data of the objective's key.
+        problem: With `in_axes`, the index of each row's problem, unless the rows are all the restarts.
     """
 
     x: Blocks
     count: Any
     key: Any
+    problem: Any = None
 
     @classmethod
     def at(cls, x: Blocks, is_wanted: Any, key: Array) -> "Query":
@@ -55,6 +58,8 @@ class Evaluator:
         compiled: Of the program with that trace.
         host: The rows of a host objective.
         constrained: An objective whose constraints are left out of its trace, because they run on the host.
+        witnesses: Some of the points that Python has evaluated.
+        unfinished: The query during which a host objective has raised, if it has, with the reply so far.
     """
 
     program: Program
@@ -62,12 +67,28 @@ class Evaluator:
     compiled: Compiled
     host: HostRows | None
     constrained: Objective | None
+    witnesses: Witnesses = dataclasses.field(default_factory=Witnesses)
+    unfinished: list[tuple[Query, Reply]] = dataclasses.field(default_factory=list)
 
     def __call__(self, query: Query) -> Reply:
         if self.host is not None:
-            return self._on_host(query)
-        rows = self.compiled.call(rows_in_jax, self._data, query, often=True)
-        return Reply(rows) if self.constrained is None else self._with_constraints(query, rows)
+            reply = self._on_host(query)
+        else:
+            rows = self.compiled.call(rows_in_jax, self._data, query, often=True)
+            if self.constrained is None:
+                return Reply(rows)
+            reply = self._with_constraints(query, rows)
+        self.witnesses.saw(query.x, query.count, reply.rows)
+        return reply
+
+    def again(self, points: np.ndarray) -> np.ndarray:
+        """The rows of these vectors, from new calls of the objective. It must call Python."""
+        layout = self.program.layout
+        x = layout.convert(points, layout.joined())
+        if self.host is not None:
+            return self.host.again(layout.select(layout.tree(x)))
+        x = jax.tree.map(lambda block: block[None], x)
+        return self(Query(x, np.array([len(points)], np.int32), None)).rows[0]
 
     def blank(self) -> Reply:
         """That for one point of each restart which is not evaluated."""
@@ -93,6 +114,9 @@ class Evaluator:
         for restart, chosen in self._calls(is_wanted, by_restart=keys is not None):
             key = None if keys is None else keys[restart].copy()
             rows[chosen], is_called[chosen] = self.host([leaf[chosen] for leaf in leaves], key)
+            if self.host.failure is not None:
+                self.unfinished.append((query, Reply(rows, is_called.sum(axis=1, dtype=np.int32))))
+                self.host.raise_failure()
         return Reply(rows, is_called.sum(axis=1, dtype=np.int32) if self.program.skips else None)
 
     def _with_constraints(self, query: Query, values: Any) -> Reply:
@@ -142,4 +166,5 @@ def rows_in_jax(program: Program, inputs: Inputs, query: Query) -> Array:
 
         return chunks.map(chunk, count)
 
-    return program.each(of_restart, query, program.problem_of_each, evals=min(count, program.evals_at_once))
+    problems = program.problem_of_each if query.problem is None else query.problem
+    return program.each(of_restart, query, problems, evals=min(count, program.evals_at_once))

@@ -16,9 +16,9 @@ from jfddfd._objective import constraints
 from jfddfd._objective.equalities import Coordinates
 from jfddfd._objective.host_rows import HostRows
 from jfddfd._objective.objective import NeedsHost, Objective, in_jax
-from jfddfd._objective.tracing import Traced
+from jfddfd._objective.tracing import Traced, full_precision
 from jfddfd._optax.chain import Chain, with_integers_of
-from jfddfd._run.call import arguments, sizing
+from jfddfd._run.call import arguments
 from jfddfd._run.call.arguments import Family
 from jfddfd._run.call.budget import Budget
 from jfddfd._run.call.program import Inputs, Program
@@ -80,6 +80,8 @@ class _Start(NamedTuple):
 def prepare(request: Request, checkpoint: Checkpoint | None, users_settings: Callable[[], Any] | None) -> Job:
     """There are `users_settings` if the objective is called on the host."""
     start = _start(request)
+    if checkpoint is not None and request.is_concrete:
+        checkpoint.check_writable()
     saved = checkpoint if checkpoint is not None and checkpoint.exists() else None
     stored = _stored(request, saved, start.layout)
     family, chain, space = _optimizers(request, start, stored)
@@ -93,7 +95,8 @@ def prepare(request: Request, checkpoint: Checkpoint | None, users_settings: Cal
     if users_settings is not None:
         host = HostRows(objective, [rows[0] for rows in start.points], request.noisy, users_settings)
     else:
-        traced, has_host_constraints = _traced(request, objective)
+        with full_precision(_takes_differences(request, chain)):
+            traced, has_host_constraints = _traced(request, objective)
     streams = arguments.num_restarts(request.restarts, _num_starts(request, start), request.state, family.size)
     given = _inputs(request, objective, traced, start, family, space, streams)
     inputs = _constant(given)
@@ -210,6 +213,12 @@ def _first_radii(request: Request, start: _Start, family: Family, chain: Chain, 
     return [_checks.library(each).asarray(each)[None] for each in leaf_sigmas(sigma, layout)]
 
 
+def _takes_differences(request: Request, chain: Chain) -> bool:
+    traits = {"noisy": request.noisy, "attempts": not request.noisy}
+    pairs = zip(chain.optimizers, chain.layouts, strict=True)
+    return any(optimizer.takes_differences(layout, request.noisy, **traits) for optimizer, layout in pairs)
+
+
 def _traced(request: Request, objective: Objective) -> tuple[Traced, bool]:
     """The objective's trace, and whether that leaves out constraints which only NumPy can compute."""
     if request.group is not None:
@@ -265,7 +274,8 @@ def _program(
 ) -> Program:
     restarts = streams * (family.size if request.group is None else request.group.size)
     concrete = is_concrete((_constant(request.numbers), inputs))
-    platform = "cpu" if request.is_host else sizing.platform(request.mesh, concrete)
+    device = _meshes.home((request.numbers, inputs), request.mesh)
+    platform = device.platform if concrete or request.mesh is not None else None
     width = inputs.objective.row.size if host is None else host.width
     return Program(
         build=family.build,
@@ -279,13 +289,14 @@ def _program(
         restarts=restarts,
         mesh=request.mesh if request.spread == "restarts" else None,
         chunks=Chunks(request.batch_size, request.mesh if request.spread == "samples" else None),
-        platform=platform,
+        device=device,
+        platform="cpu" if request.is_host else platform,
         calls_python=calls_python,
         takes_key=takes_key,
         numbers=inputs.objective.numbers_per_sample if host is None else 1,
         # A host objective gets the whole batch at once, and skips the finished restarts itself.
         tile_size=restarts if request.is_host else request.tile_size,
-        pause=0 if platform == "cpu" else int(request.callback_every or 0),
+        pause=0 if platform == "cpu" or request.is_host else int(request.callback_every or 0),
     )
 
 

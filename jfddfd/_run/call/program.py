@@ -21,6 +21,7 @@ from jfddfd._optax.chain import Chain
 from jfddfd._optax.optimizer import Optimizer, Setup
 from jfddfd._run.call import sizing
 from jfddfd._run.call.packing import PackedTree
+from jfddfd._run.call.sizing import Need
 from jfddfd._run.history import History
 from jfddfd._space.blocks import Blocks
 from jfddfd._space.layout import Layout
@@ -143,6 +144,7 @@ class Program:
         restarts: Their number, for all problems together.
         mesh: The devices over which the restarts are spread.
         chunks: The user's `batch_size`, and the devices over which each step's samples are spread.
+        device: One of those that run it, whose memory sets the sizes.
         platform: That of the devices, or None inside a caller's program, which may be compiled for any.
         calls_python: Whether the objective or its constraints are evaluated outside JAX.
         takes_key: Whether the objective does.
@@ -163,6 +165,7 @@ class Program:
     restarts: int
     mesh: Mesh | None
     chunks: Chunks
+    device: Any
     platform: str | None
     calls_python: bool
     takes_key: bool
@@ -200,7 +203,7 @@ class Program:
             num_residuals=self.num_residuals,
         )
         chunks = Chunks(self.chunks.batch_size or setup.chunks.batch_size, self.chunks.mesh or setup.chunks.mesh)
-        return setup._replace(chunks=chunks).fitting(max(self.numbers, self.layout.size))
+        return setup._replace(chunks=chunks).fitting(max(self.numbers, self.layout.size), self.device)
 
     @functools.cached_property
     def setups(self) -> list[Setup]:
@@ -253,16 +256,24 @@ class Program:
         is_small = self.restarts_here * self.evals_per_step * self.layout.size <= _MOST_SMALL_NUMBERS
         return (0, 1) if is_small else (None, None)
 
-    def check_memory(self) -> None:
+    def check_memory(self, history: Any = None) -> None:
+        """`history` has the shapes of one restart's."""
         states = [jax.eval_shape(functools.partial(setup.solver.init, setup.space.layout)) for setup in self.setups]
-        device = jax.local_devices()[0] if self.mesh is None else self.mesh.local_devices[0]
-        sizing.check_memory((states, [self.layout.shapes()] * 2), self.restarts, device, self.num_devices)
+        rows = jax.ShapeDtypeStruct((self.evals_per_step, 1 + self.num_residuals), self.layout.dtype)
+        for_fits = "Give `minimize` the sum of squares instead, or fit fewer parameters to fewer points."
+        needs = [
+            Need("its parameters", [self.layout.shapes()] * 2, "Optimize fewer, or shard them in a loop of your own."),
+            Need("the optimizer's state", states, for_fits if self.num_residuals else 'Use `metric="diagonal"`.'),
+            Need("the values of one step", rows, for_fits if self.num_residuals else "Lower `num_samples`."),
+            Need("the history", history, "Set `history` to fewer rows or to True, or let `record` return less."),
+        ]
+        sizing.check_memory(needs, self.restarts, self.device, self.num_devices)
 
     def tile(self, on_cpu: bool) -> int:
         numbers = self.evals_at_once * max(self.numbers, self.layout.size)
         if self.problems and on_cpu:
             return self.tile_size or min(sizing.problems_in_tile(numbers), self.restarts_here)
-        return self.tile_size or sizing.tile_size(self.restarts, self.restarts_here, numbers, on_cpu)
+        return self.tile_size or sizing.tile_size(self.restarts, self.restarts_here, numbers, on_cpu, self.device)
 
     def block(self, on_cpu: bool) -> int:
         """A block's steps beyond the end are computed and dropped, so no block straddles a pause that the user sets."""
@@ -270,11 +281,21 @@ class Program:
 
     def each(self, function: Callable[..., Any], *arguments: Any, evals: int = 1) -> Any:
         """Map over restarts that make `evals` evaluations each, with no more at once than a tile makes."""
-        in_tile = self.tile(self.platform in ("cpu", None)) * self.evals_at_once * self.num_devices
-        at_once = max(in_tile // evals, 1)
-        if len(jax.tree.leaves(arguments)[0]) <= at_once:
-            return over_rows(function)(*arguments)
-        return jax.lax.map(lambda each: function(*each), arguments, batch_size=at_once)
+
+        def in_tiles(on_cpu: bool) -> Any:
+            at_once = max(self.tile(on_cpu) * self.evals_at_once * self.num_devices // evals, 1)
+            if len(jax.tree.leaves(arguments)[0]) <= at_once:
+                return over_rows(function)(*arguments)
+            return jax.lax.map(lambda each: function(*each), arguments, batch_size=at_once)
+
+        fits_a_cpu = len(jax.tree.leaves(arguments)[0]) * evals <= self.tile(on_cpu=True) * self.evals_at_once
+        return in_tiles(True) if fits_a_cpu and self.platform is None else self.by_platform(in_tiles)
+
+    def by_platform(self, compute: Callable[[bool], Any]) -> Any:
+        """`compute(on_cpu)`. Inside a caller's program both are traced, and the compiler keeps one."""
+        if self.platform is not None:
+            return compute(self.platform == "cpu")
+        return jax.lax.platform_dependent(cpu=lambda: compute(True), default=lambda: compute(False))
 
     def for_each(self, rows: Any) -> Any:
         """Rows that repeat to fill the restarts."""

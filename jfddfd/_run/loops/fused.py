@@ -40,13 +40,10 @@ _VALID: dict[str, Any] = {"mode": "promise_in_bounds", "unique_indices": True, "
 def advance(program: Program, inputs: Inputs, batch: Batch, limit: Limit, until: Array) -> tuple[Batch, Array]:
     """Step each restart to its end, to `until` or to its own `limit`. Also returns the next step that is due."""
 
-    def on(cpu: bool) -> Callable[[], _Queue]:
-        return lambda: _Loop(program, inputs, program.tile(cpu), program.block(cpu)).advance(batch, limit, until)
+    def on(cpu: bool) -> _Queue:
+        return _Loop(program, inputs, program.tile(cpu), program.block(cpu)).advance(batch, limit, until)
 
-    if program.platform is None:
-        queue = jax.lax.platform_dependent(cpu=on(True), default=on(False))
-    else:
-        queue = on(program.platform == "cpu")()
+    queue = program.by_platform(on)
     return program.placed(queue.batch), jnp.min(queue.due)
 
 
@@ -91,7 +88,7 @@ class _Loop:
         return length if batch.history is None else min(length, batch.history.step.shape[1])
 
     def _due(self, run: RunState, limit: Limit) -> Array:
-        return jnp.where(stopping.is_running(self.inputs, run, limit), run.nit, NEVER)
+        return jnp.where(stopping.is_running(self.program, self.inputs, run, limit), run.nit, NEVER)
 
     def _rounds(self, until: Array, batch: Batch, limit: Limit) -> _Queue:
         run = batch.run
@@ -216,7 +213,7 @@ def shares(restarts: int, tile: int) -> np.ndarray:
 class OnCores(contextlib.AbstractContextManager["OnCores"]):
     """The fused loop of one call outside any trace, with a share of the restarts in each thread where it can.
 
-    JAX shows a CPU as one device, which runs a loop on one core.
+    JAX shows a CPU as one device, which runs a loop on one core. `latest` is the batch at the last pause.
     """
 
     def __init__(self, compiled: Compiled, program: Program, inputs: Inputs, limit: Limit) -> None:
@@ -227,11 +224,19 @@ class OnCores(contextlib.AbstractContextManager["OnCores"]):
         self._shares = shares(program.restarts, tile)
         self._pool = concurrent.futures.ThreadPoolExecutor(len(self._shares))
         self._executable: Any = None
+        self.latest: Batch | None = None
 
     def __exit__(self, *error: Any) -> None:
         self._pool.shutdown()
 
-    def advance(self, batch: Batch, until: int) -> tuple[Batch, Any]:
+    def advance(self, batch: Batch, until: int) -> tuple[Batch, int]:
+        self.latest = batch
+        batch, due = self._advanced(batch, until)
+        # Reading `due` waits for the steps, and raises what they have raised.
+        due, self.latest = int(due), batch
+        return batch, due
+
+    def _advanced(self, batch: Batch, until: int) -> tuple[Batch, Any]:
         if len(self._shares) == 1:
             return self._compiled.call(advance, self._inputs, batch, self._limit, np.int32(until), often=True)
         batch = jax.tree.map(np.asarray, batch)

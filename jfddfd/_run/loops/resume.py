@@ -2,7 +2,7 @@
 
 Unless the fingerprint proves that the problem is the same, the best point is evaluated again. If the problem is known
 to differ, the search starts anew from there. Otherwise it goes on as an inherited one, and a new search rechecks the
-point at which it ends.
+point at which it ends. A checkpoint of a host objective needs neither if its witnesses give their values again.
 """
 
 from typing import Any, NamedTuple
@@ -19,13 +19,17 @@ from jfddfd._run.call.evaluation import Evaluator, Query, Reply
 from jfddfd._run.call.job import Job
 from jfddfd._run.call.packing import PackedTree
 from jfddfd._run.call.program import Batch, Inputs, Limit, Program, over_rows
+from jfddfd._run.call.witnesses import Testimony
 from jfddfd._run.loops import restart
 from jfddfd._solvers.status import Status
+from jfddfd._solvers.values import differs
 from jfddfd._space import blocks
-from jfddfd._stored.fingerprint import Fingerprint, is_other, proves_same
+from jfddfd._stored.fingerprint import Fingerprint, is_other, is_same, proves_same
 from jfddfd._stored.leaves import Mismatch, by_name, restored
-from jfddfd._stored.migrations import Leaves
+from jfddfd._stored.migrations import Leaves, prefixed, within
 from jfddfd.states import RunState
+
+_WITNESSES = "witnesses/"
 
 
 class Inheritance(NamedTuple):
@@ -36,9 +40,17 @@ class Inheritance(NamedTuple):
 
 
 class _Change(NamedTuple):
-    """For each restart: whether a change must be assumed, whether one is known, and whether `sigma` has changed."""
+    """For each restart.
+
+    Attributes:
+        assumed: Whether no proof says that the problem is the same.
+        vouched: Whether a checkpoint's witnesses do instead.
+        known: Whether it is known to differ.
+        settings: Whether `sigma` does.
+    """
 
     assumed: Any
+    vouched: Any
     known: Any
     settings: Any
 
@@ -61,9 +73,11 @@ def first_batch(job: Job, compiled: Compiled, evaluate: Evaluator, fresh: Batch)
     if job.saved is not None and np.any(other_settings):
         raise _refusal(job, "it has another `sigma` or `grid`")
 
+    agree, same = _witnesses_agree(job, evaluate, run), Fingerprint(*map(is_same, then, now))
     change = _Change(
         assumed=~proves_same(then, now) | other_settings,
-        known=other.space | other_objective,
+        vouched=same.space & same.optimizer & (agree is True),
+        known=other.space | other_objective | (agree is False),
         settings=other_settings | np.zeros(program.restarts, bool),
     )
     batch = compiled.call(restart.packed, run)
@@ -79,8 +93,8 @@ def first_batch(job: Job, compiled: Compiled, evaluate: Evaluator, fresh: Batch)
     return batch, Inheritance(inherited, fresh.packed)
 
 
-def recheck(program: Program, batch: Batch, inheritance: Inheritance, limit: Limit) -> tuple[Batch, Inheritance]:
-    """Each inherited search that has ended is followed by a new one."""
+def recheck(program: Program, batch: Batch, inheritance: Inheritance, limit: Limit) -> tuple[Batch, Inheritance, Array]:
+    """Each inherited search that has ended is followed by a new one. Also returns which are."""
     runs, inherited = batch.packed.unpack(), inheritance.searches
     has_ended = inherited & (runs.status != int(Status.RUNNING)) & (runs.status != int(Status.MAX_EVALS))
     due = has_ended & (runs.nit < limit.step) & (runs.nfev < limit.evals)
@@ -91,9 +105,24 @@ def recheck(program: Program, batch: Batch, inheritance: Inheritance, limit: Lim
         return blocks.where(due, _anew(run, fresh, run.best_x, rechecks=True), run)
 
     runs = jax.vmap(one)(runs, inheritance.fresh.unpack(), due)
-    return restart.packed(program, runs._replace(history=batch.history)), inheritance._replace(
-        searches=inherited & ~due
-    )
+    batch = restart.packed(program, runs._replace(history=batch.history))
+    return batch, inheritance._replace(searches=inherited & ~due), due
+
+
+def stored_witnesses(evaluate: Evaluator) -> Leaves:
+    """For a checkpoint. They stand in for the proof that a function in Python cannot give."""
+    testimony = None if evaluate.program.noisy else evaluate.witnesses.chosen(evaluate.program.layout)
+    return {} if testimony is None else prefixed(_WITNESSES, testimony._asdict())
+
+
+def _witnesses_agree(job: Job, evaluate: Evaluator, run: RunState) -> bool | None:
+    """Whether the stored points give their stored rows again, or None if there are none."""
+    stored = within(job.stored or {}, _WITNESSES)
+    if not stored or not job.program.calls_python or job.program.noisy:
+        return None
+    testimony = Testimony(**stored)
+    rows = evaluate.again(testimony.points)
+    return rows.shape == testimony.rows.shape and bool(np.all(testimony.agrees(rows, np.min(run.statistics.scale))))
 
 
 def _refusal(job: Job, reason: str) -> ValueError:
@@ -118,12 +147,17 @@ def _restored(program: Program, fresh: RunState, stored: Leaves, keep_history: b
     def history_shapes(leaves: Leaves) -> dict[str, Any]:
         return {name: np.shape(leaf) for name, leaf in part(leaves, "history/").items()}
 
-    dropped = {"fingerprint", *(part(stored, "statistics/", "violation").keys() - own.keys())}
+    dropped = {
+        "fingerprint",
+        *part(stored, _WITNESSES),
+        *(part(stored, "statistics/", "violation").keys() - own.keys()),
+    }
     if not keep_history and history_shapes(stored) != history_shapes(own):
         dropped |= history_shapes(stored).keys()
         fresh = fresh._replace(history=None)
     # What an earlier format or another kind of call lacks. It is judged again if the problem has changed.
     lacking = part(own, "statistics/", "violation")
+    lacking["statistics/checked"] = np.full(program.restarts, np.inf, fresh.best_value.dtype)
     lacking["statistics/on_slope"] = np.zeros(program.restarts, fresh.best_value.dtype)
     stored = lacking | {name: leaf for name, leaf in stored.items() if name not in dropped}
     x: Any = stored.get("x", stored.get("x/0", own["nit"]))
@@ -168,20 +202,21 @@ def _judged(
             # A search under noise keeps no values, so it can be fed new data at every call.
             anew = changed | change.settings | (change.assumed & ended)
         else:
-            changed |= _differs(new.value, run.best_value, run.statistics.scale)
+            changed |= differs(new.value, run.best_value, run.statistics.scale)
             if new.violation is not None:
-                changed |= _differs(new.violation, run.violation, 0.0)
+                changed |= differs(new.violation, run.violation, 0.0)
             anew = changed | change.settings | change.known
 
+        is_doubted = change.assumed & ~change.vouched
         judged = run._replace(best_x=new.x, best_value=new.value, violation=new.violation)
         if program.noisy:
             forgotten = judged._replace(statistics=run.statistics._replace(excess=fresh.statistics.excess))
             kept_on = blocks.where(change.known, forgotten, run)
         else:
-            kept_on = blocks.where(change.assumed, _reopened(program, judged), run)
+            kept_on = blocks.where(is_doubted, _reopened(program, judged), run)
         kept_on = kept_on._replace(x=inputs.space.clip(run.x))
         nfev = run.nfev + jnp.where(counts | anew, calls, 0)
-        inherited = change.assumed & ~anew & (ended | ~run.statistics.rechecks) & (not program.noisy)
+        inherited = is_doubted & ~anew & (ended | ~run.statistics.rechecks) & (not program.noisy)
         begun = _anew(judged, fresh, x, rechecks=False)
         return blocks.where(anew, begun, kept_on)._replace(nfev=nfev), changed, inherited
 
@@ -192,14 +227,16 @@ def _judged(
 def _reopened(program: Program, run: RunState) -> RunState:
     """That a search once converged at the best point no longer counts."""
     ours = [setup.reopen(state) for setup, state in zip(program.setups, find_ours(run.opt_state), strict=True)]
-    statistics = run.statistics._replace(holds_minimum=jnp.asarray(False))
+    statistics = run.statistics._replace(
+        holds_minimum=jnp.asarray(False), checked=jnp.full_like(run.best_value, jnp.inf)
+    )
     return run._replace(opt_state=replace_ours(run.opt_state, ours), statistics=statistics)
 
 
 def _anew(run: RunState, fresh: RunState, x: Any, rechecks: bool) -> RunState:
     """A new search from `x`. The counts and the rest of a chain stay, so a run can be fed new data at every call."""
     pairs = zip(find_ours(fresh.opt_state), find_ours(run.opt_state), strict=True)
-    ours = [first._replace(count=old.count, key=old.key, stream=old.stream) for first, old in pairs]
+    ours = [restart.continuing(first, old) for first, old in pairs]
     return run._replace(
         x=x,
         status=fresh.status,
@@ -209,10 +246,3 @@ def _anew(run: RunState, fresh: RunState, x: Any, rechecks: bool) -> RunState:
             scale=run.statistics.scale, unit=run.statistics.unit, rechecks=jnp.asarray(rechecks)
         ),
     )
-
-
-def _differs(now: Array, then: Array, scale: Any) -> Array:
-    """By more than the rounding that a batch of another size may bring."""
-    eps = float(jnp.finfo(now.dtype).eps)
-    rounding = eps**0.5 * jnp.minimum(jnp.abs(now), jnp.abs(then)) + eps * scale
-    return (now != then) & ~(jnp.abs(now - then) < rounding)

@@ -77,9 +77,10 @@ def step(
         update, state, info = own.tell(proposal, rows, residuals, at)
 
         least = info.best._replace(x=layout.convert(info.best.x, setup.space.layout, run.x))
+        best = better(least, gain.best)
         gain = _Gain(
-            best=better(least, gain.best),
-            statistics=stopping.with_step(gain.statistics, info, inputs.target),
+            best=best,
+            statistics=stopping.with_step(gain.statistics, info, best, inputs.target),
             calls=jnp.int32(count if calls is None else calls),
             is_cut=jnp.asarray(program.skips and count < proposal.points.used),
             turn=jnp.int32(info.turn),
@@ -110,6 +111,15 @@ def next_turn(program: Program, inputs: Inputs, run: RunState, limit: Limit) -> 
     new, _, (info,) = _through_chain(program, inputs, run, take, [None])
     ends_now = (run.status == int(Status.RUNNING)) & (info.status != int(Status.RUNNING))
     return new._replace(status=jnp.where(ends_now, _status(new, overflowed=False), run.status)), info
+
+
+def without_update(program: Program, inputs: Inputs, run: RunState) -> Blocks:
+    """Where the rest of the chain takes the iterate if none of our optimizers moves it."""
+
+    def take(index: int, setup: Setup, state: FDDFDState, params: Any, x: Blocks, _: None) -> Any:
+        return blocks.zeros(x), state, None
+
+    return _through_chain(program, inputs, run, take, [None] * len(program.setups))[0].x
 
 
 def _asked(

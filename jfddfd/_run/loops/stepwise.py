@@ -54,7 +54,7 @@ class _Search(NamedTuple):
 
 
 class Stepwise:
-    """The loop of one call. `compiled` is of the blind program."""
+    """The loop of one call. `compiled` is of the blind program. `latest` is the batch after the last whole step."""
 
     def __init__(self, compiled: Compiled, evaluator: Evaluator, limit: Limit) -> None:
         program = evaluator.program
@@ -63,6 +63,7 @@ class Stepwise:
         self._constants = jax.device_put(
             pack(jax.device_get((self._inputs.blind.for_steps, limit)), program.most_packed, xp=np)
         )
+        self.latest: Batch | None = None
         self._waiting = 0
         self._searches: dict[int, _Search] = {}
         numbers = program.restarts * program.evals_per_step * max(program.layout.size, program.num_residuals)
@@ -83,8 +84,9 @@ class Stepwise:
         while True:
             stepping = [index for index, turn in enumerate(turns) if turn != _ENDED]
             due = min((nit[index] for index in stepping), default=NEVER)
+            self.latest = Batch(packed, history)
             if due >= until:
-                return Batch(packed, history), due
+                return self.latest, due
             packed, turns = self._round(packed, turns, idle)
             for index in stepping:
                 nit[index] += 1
@@ -191,7 +193,7 @@ def _tell(
     def one(run: RunState, limit: Limit, points: list[Any], replies: list[Reply]) -> tuple[RunState, Array]:
         new, next_turn = step.step(program, inputs, run, limit, lambda index, *_: (replies[index], points[index]), turn)
         # Even the last step is finished first, as it is in the fused loop.
-        return new, jnp.where(next_turn == BETWEEN_TURNS, next_turn, _or_ended(inputs, new, limit, turn or 0))
+        return new, jnp.where(next_turn == BETWEEN_TURNS, next_turn, _or_ended(program, inputs, new, limit, turn or 0))
 
     stepped = _over_restarts(one, packed, limits, points, replies)
     return stepped if turns is None else _where(turns == (turn or 0), stepped, (packed.arrays, turns))
@@ -203,9 +205,9 @@ def _between_turns(program: Program, constants: PackedTree, packed: PackedTree) 
 
     def one(run: RunState, limit: Limit) -> tuple[RunState, tuple[Array, Array]]:
         if not _num_searches(program):
-            return run, (_or_ended(inputs, run, limit, 0), jnp.int32(0))
+            return run, (_or_ended(program, inputs, run, limit, 0), jnp.int32(0))
         run, info = step.next_turn(program, inputs, run, limit)
-        return run, (_or_ended(inputs, run, limit, info.turn), info.waiting)
+        return run, (_or_ended(program, inputs, run, limit, info.turn), info.waiting)
 
     changed, report = _over_restarts(one, packed, limits)
     return changed, jnp.stack(report)
@@ -230,8 +232,8 @@ def _num_searches(program: Program) -> int:
     return program.setups[0].solver.num_searches if program.chain.is_bare else 0
 
 
-def _or_ended(inputs: Inputs, run: RunState, limit: Limit, turn: Any) -> Array:
-    return jnp.where(stopping.is_running(inputs, run, limit), turn, _ENDED).astype(jnp.int32)
+def _or_ended(program: Program, inputs: Inputs, run: RunState, limit: Limit, turn: Any) -> Array:
+    return jnp.where(stopping.is_running(program, inputs, run, limit), turn, _ENDED).astype(jnp.int32)
 
 
 def _over_restarts(function: Callable[..., Any], packed: PackedTree, *arguments: Any) -> tuple[tuple[Any, ...], Any]:

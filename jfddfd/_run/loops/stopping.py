@@ -1,4 +1,4 @@
-"""When a restart stops, and what `success` rests on beyond a radius that has shrunk or one lucky value."""
+"""When a restart stops, and what it keeps track of for that."""
 
 from typing import Any, NamedTuple
 
@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jfddfd._run.call.program import Inputs, Limit
+from jfddfd._run.call.program import Inputs, Limit, Program
+from jfddfd._run.check.probing import usual_evals
 from jfddfd._solvers.protocol import Info
 from jfddfd._solvers.status import Status
-from jfddfd._solvers.values import Evaluated
+from jfddfd._solvers.values import Evaluated, tolerance
 from jfddfd._space import blocks
 from jfddfd._space.blocks import Blocks
-from jfddfd._space.space import Space
 from jfddfd.states import RunState
 
 # A noisy target is met when the values' sum lies below it by this many times their root sum of squares. Values that
@@ -22,8 +22,6 @@ _CERTAINTY = 4.0
 _FORGETTING = 0.2
 # Above this it shows that a run has stalled.
 _STALLED = 0.9
-# A coordinate that `sigma` could not move has still not moved if it is within this share of its start.
-_UNMOVED = 0.01
 
 
 class Excess(NamedTuple):
@@ -41,8 +39,10 @@ class Statistics(NamedTuple):
     Attributes:
         scale: The size of the first value. Far below its rounding, two values are the same.
         unit: See `Context`.
-        on_slope: The share of recent steps that saw a bare slope, of those that could tell.
+        on_slope: The share of recent steps that saw a bare slope, of those that could tell. It stands in for the
+            final check under noise, and where a target was missed.
         holds_minimum: See `Info`.
+        checked: The best value when the incumbent was last shown to be a minimum, or inf.
         excess: For a noisy objective.
         rechecks: Whether this search is the one that follows an inherited one; see `resume`.
     """
@@ -51,6 +51,7 @@ class Statistics(NamedTuple):
     unit: Array
     on_slope: Array
     holds_minimum: Array
+    checked: Array
     excess: Excess | None
     rechecks: Array
 
@@ -62,18 +63,20 @@ def begin(x: Blocks, value: Array, can_move: Any, noisy: bool) -> Statistics:
         unit=_least_size(x),
         on_slope=zero + jnp.asarray(can_move, zero.dtype),
         holds_minimum=no,
+        checked=jnp.where(can_move, jnp.inf, value),
         excess=Excess(zero, zero, zero, zero) if noisy else None,
         rechecks=no,
     )
 
 
-def with_step(old: Statistics, info: Info, target: Any) -> Statistics:
+def with_step(old: Statistics, info: Info, best: Evaluated, target: Any) -> Statistics:
     """A fixed decay shrinks the radius wherever the iterate is. If that is on a slope, it has stalled."""
     on_slope = jnp.zeros_like(old.on_slope)
     if info.on_slope is not None:
         is_bare = (info.on_slope > 0).astype(on_slope.dtype)
         on_slope = old.on_slope + jnp.where(info.on_slope == 0, 0, _FORGETTING * (is_bare - old.on_slope))
-    new = old._replace(on_slope=on_slope, holds_minimum=jnp.asarray(info.holds_minimum))
+    checked = old.checked if info.is_exhausted is False else jnp.where(info.is_exhausted, best.value, old.checked)
+    new = old._replace(on_slope=on_slope, holds_minimum=jnp.asarray(info.holds_minimum), checked=checked)
     if old.excess is None or info.at_iterate is None:
         return new
     value = jnp.where(is_feasible(info.at_iterate.violation), info.at_iterate.value, jnp.inf)
@@ -88,8 +91,19 @@ def is_feasible(violation: Any) -> Array:
     return jnp.asarray(violation is None or violation <= 0)
 
 
-def is_running(inputs: Inputs, run: RunState, limit: Limit) -> Array:
-    is_within_budget = (run.nit < limit.step) & (run.nfev < limit.evals)
+def is_checked(run: RunState, value: Array) -> Array:
+    """Whether this value is the one that was checked, as far as rounding at its size or at the start's can tell."""
+    checked, eps = run.statistics.checked, float(jnp.finfo(value.dtype).eps)
+    return checked <= value + tolerance(value) + eps * run.statistics.scale
+
+
+def is_running(program: Program, inputs: Inputs, run: RunState, limit: Limit) -> Array:
+    """Once a search has converged, the run pauses in time for the final check to fit in its budget."""
+    needed: Any = 1 if program.skips else program.evals_per_step
+    if program.setups[-1].solver.num_searches and not program.noisy:
+        awaits_check = run.statistics.holds_minimum & ~is_checked(run, run.best_value) & jnp.isnan(inputs.target)
+        needed = jnp.where(awaits_check, program.evals_per_step + usual_evals(program.layout.size), needed)
+    is_within_budget = (run.nit < limit.step) & (limit.evals - run.nfev >= needed)
     return (run.status == int(Status.RUNNING)) & ~reached_target(inputs, run) & is_within_budget
 
 
@@ -126,16 +140,3 @@ def average(excess: Excess) -> Array:
 
 def has_stalled(statistics: Statistics) -> Array:
     return statistics.on_slope > _STALLED
-
-
-def is_frozen(space: Space, sigma: Blocks, start: Blocks, end: Blocks) -> Array:
-    """Whether some coordinate's `sigma` is below the spacing of its dtype, and it has stayed."""
-    eps = space.layout.eps
-    free: Any = (
-        jax.tree.map(jnp.less, space.lower, space.upper) if space.is_bounded else jax.tree.map(lambda _: True, end)
-    )
-
-    def frozen(start: Array, end: Array, sigma: Array, eps: Any, free: Any) -> Array:
-        return free & (sigma < eps * jnp.abs(start)) & (jnp.abs(end - start) < _UNMOVED * jnp.abs(start))
-
-    return blocks.maxima(jax.tree.map(frozen, start, end, sigma, eps, free))[0]

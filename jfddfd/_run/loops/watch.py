@@ -75,25 +75,19 @@ class Watch:
         """Run to the end, or until the returned status. `advance` goes up to a step, and says which is due next."""
         clock, steps, stopped = int(np.min(batch.run.nit)), 1, Status.RUNNING
         with contextlib.closing(_Bar(self.progress, clock, last_step)) as bar:
-            try:
-                while clock != NEVER and stopped == Status.RUNNING:
-                    until = min(clock + steps, NEVER)
-                    if self.callback_every:
-                        until = min(until, clock + self.callback_every - clock % self.callback_every)
-                    before, taken = self.seconds, until - clock
-                    batch, due = advance(batch, until)
-                    clock = int(due)
-                    steps = self._next_steps(taken, self.seconds - before)
-                    stopped = self._pause(functools.partial(glance, batch), bar, until)
-                    saving = self.checkpoint is not None and self.checkpoint.is_due()
-                    steps, stopped, saving = _agree(steps, stopped, saving) if distributed else (steps, stopped, saving)
-                    if self.checkpoint is not None and (saving or clock == NEVER or stopped != Status.RUNNING):
-                        save(self.checkpoint, batch)
-            except BaseException:
-                # Ctrl-C or a failure must not lose the steps so far. One process alone cannot save for all.
-                if self.checkpoint is not None and not distributed:
+            while clock != NEVER and stopped == Status.RUNNING:
+                until = min(clock + steps, NEVER)
+                if self.callback_every:
+                    until = min(until, clock + self.callback_every - clock % self.callback_every)
+                before, taken = self.seconds, until - clock
+                batch, due = advance(batch, until)
+                clock = int(due)
+                steps = self._next_steps(taken, self.seconds - before)
+                stopped = self._pause(functools.partial(glance, batch), bar, until)
+                saving = self.checkpoint is not None and self.checkpoint.is_due()
+                steps, stopped, saving = _agree(steps, stopped, saving) if distributed else (steps, stopped, saving)
+                if self.checkpoint is not None and (saving or clock == NEVER or stopped != Status.RUNNING):
                     save(self.checkpoint, batch)
-                raise
         return batch, stopped
 
     def _pause(self, glance: Callable[[], Progress], bar: "_Bar", step: int) -> Status:

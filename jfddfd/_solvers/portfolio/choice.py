@@ -12,7 +12,6 @@ from jfddfd._solvers.portfolio.searches.descent.search import Descent
 from jfddfd._solvers.portfolio.searches.enumeration import Enumeration
 from jfddfd._solvers.portfolio.searches.evolution import Evolution
 from jfddfd._solvers.portfolio.searches.gauss_newton.search import GaussNewton
-from jfddfd._solvers.portfolio.searches.plateau import PlateauCheck
 from jfddfd._solvers.portfolio.searches.pursuit import Pursuit
 from jfddfd._solvers.portfolio.searches.screening import Screening
 from jfddfd._solvers.portfolio.searches.smoothness import SmoothnessTest
@@ -62,7 +61,6 @@ def searches(stencil: Stencil, full: bool, traits: Traits) -> dict[str, Search]:
         "screening": None if is_discrete else Screening(rows),
         "annealing": Annealing(stencil, full, patience=0 if is_small else _PATIENCE),
         "evolution": Evolution(rows) if is_small else None,
-        "plateau": PlateauCheck() if is_small and 2 * dim <= rows else None,
     }
     return {name: search for name, search in listed.items() if search is not None}
 

@@ -15,7 +15,8 @@ import numpy as np
 from jax import Array
 
 from jfddfd._directions import samplers
-from jfddfd._solvers.portfolio import branch, findings, metric, scheduler
+from jfddfd._solvers import branch
+from jfddfd._solvers.portfolio import findings, metric, scheduler
 from jfddfd._solvers.portfolio.findings import Change, Findings
 from jfddfd._solvers.portfolio.search import Priority, Report, Search, SearchContext
 from jfddfd._solvers.protocol import BETWEEN_TURNS, Context, Info, Points
@@ -151,7 +152,11 @@ class Portfolio(Sampling):
 
         going_on = report.update, state, jnp.int32(Status.RUNNING)
         update, new, status = self._when(context)(report.ended, ended, going_on)
-        return update, new, _info(new, status)._replace(at_iterate=self.at_iterate(values))
+        return (
+            update,
+            new,
+            _info(new, status)._replace(at_iterate=self.at_iterate(values), is_exhausted=report.exhausted),
+        )
 
     def next_turn(self, state: PortfolioState, context: Context) -> tuple[Blocks, PortfolioState, Info]:
         unchanged = blocks.zeros(context.x), state, _info(state, jnp.int32(Status.RUNNING))

@@ -55,9 +55,7 @@ def chosen(priorities: Array, costs: Array, has_target: Any) -> tuple[Array, Arr
     is_needed, is_willing = priorities == int(Priority.NEEDED), priorities == int(Priority.WILLING)
     competes = (is_needed | is_willing) & (jnp.any(is_needed) | has_target)
     # The search of the least rank goes next. One of rank inf never does.
-    ranks = jnp.full_like(costs, jnp.inf)
-    ranks = jnp.where(priorities == int(Priority.LAST), float(jnp.finfo(costs.dtype).max), ranks)
-    ranks = jnp.where(competes, costs, ranks)
+    ranks = jnp.where(competes, costs, jnp.inf)
     ranks = jnp.where(priorities == int(Priority.URGENT), -jnp.inf, ranks)
     return jax.lax.argmin(ranks, 0, jnp.int32), jnp.min(ranks) == jnp.inf
 

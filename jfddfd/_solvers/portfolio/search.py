@@ -55,8 +55,6 @@ class Priority(enum.IntEnum):
     NEEDED = 2
     # It goes next.
     URGENT = 3
-    # It goes when none is needed any more.
-    LAST = 4
 
 
 def first_priority(*cases: tuple[Any, Priority]) -> Array:

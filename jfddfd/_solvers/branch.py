@@ -12,19 +12,20 @@ from jfddfd._space import blocks
 
 
 @jax.custom_batching.custom_vmap
-def _anywhere(condition: Array) -> Array:
+def anywhere(condition: Array) -> Array:
+    """Under `vmap`, whether it holds for any row."""
     return condition
 
 
-@_anywhere.def_vmap
+@anywhere.def_vmap
 def _over_restarts(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
-    return _anywhere(jnp.any(condition)), False
+    return anywhere(jnp.any(condition)), False
 
 
 @jax.jit
 def _is_needed(condition: Array) -> Array:
     """An accelerator would have to ask the host which branch to take, so it always takes this one."""
-    return _anywhere(condition) | jax.lax.platform_dependent(cpu=lambda: False, default=lambda: True)
+    return anywhere(condition) | jax.lax.platform_dependent(cpu=lambda: False, default=lambda: True)
 
 
 def selected(condition: Any, compute: Callable[[], Any], otherwise: Any) -> Any:

@@ -1,0 +1,252 @@
+"""Which restarts get the final check, what it makes of them, and which go on. These functions are compiled."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jfddfd._directions.chunks import most_numbers
+from jfddfd._optax.chain import find_ours, replace_ours
+from jfddfd._optax.optimizer import Setup
+from jfddfd._run.call.evaluation import Query, Reply
+from jfddfd._run.call.packing import PackedTree
+from jfddfd._run.call.program import Batch, Inputs, Limit, Program, over_rows
+from jfddfd._run.check import frame as frames
+from jfddfd._run.check import probing
+from jfddfd._run.check.frame import Frame
+from jfddfd._run.check.probing import Probes, Probing, Stage
+from jfddfd._run.loops import restart, step, stopping
+from jfddfd._run.loops.restart import Ending, Verdict
+from jfddfd._solvers.status import Status, first_true
+from jfddfd._solvers.values import differs, evaluated, tolerance
+from jfddfd._space import blocks
+from jfddfd._space.blocks import Blocks
+from jfddfd._space.space import radii
+from jfddfd.states import FDDFDState, RunState
+
+# A search that `tol` ends may be this many times as far from its minimum.
+_TOL_REACH = 100.0
+# A step holds its points about this many times.
+_COPIES = 8
+
+
+class Case(NamedTuple):
+    """What the check knows of one restart."""
+
+    packed: PackedTree
+    ending: Ending
+    limit: Limit
+    start: Blocks = None
+
+
+class Check(NamedTuple):
+    """One restart's: its state, its evaluations so far, how many it may make, and its problem in a `Group`."""
+
+    probing: Probing
+    calls: Array
+    allowance: Array
+    problem: Any
+
+
+def tile_size(program: Program) -> int:
+    """How many restarts are checked at a time."""
+    numbers = _COPIES * probing.num_rows(program.layout.size) * max(program.layout.size, program.num_residuals)
+    return int(np.clip(most_numbers(program.device) * program.num_devices // numbers, 1, program.restarts))
+
+
+def begin(program: Program, inputs: Inputs, cases: Case, first: Array) -> Check:
+    """For the tile from the restart numbered `first`."""
+
+    def one(case: Case) -> Check:
+        run, x0, answer = case.packed.unpack(), case.start, case.ending.answer
+        sigma = _first_sigma(program, run, x0)
+        is_free = _is_free(program, inputs, run, x0, sigma)
+        frame = Frame.around(answer.x, x0, _sizes(run, answer.x, sigma), is_free, inputs.space)
+        state = probing.begin(
+            frame, answer, run.statistics.scale, case.ending.verdict == int(Verdict.DUE), inputs.space
+        )
+        # The limit keeps back one evaluation for the last iterate, which has been made.
+        allowance = case.limit.evals - run.nfev - case.ending.calls + 1
+        return Check(state, calls=jnp.int32(0), allowance=allowance, problem=run.problem)
+
+    return over_rows(one)(_tile(program, inputs, cases, first))
+
+
+def ask(program: Program, inputs: Inputs, checks: Check) -> tuple[Query, Probes, Array]:
+    """Also returns whether any restart has a point."""
+
+    def one(check: Check) -> Probes:
+        left = check.allowance - check.calls
+        # A JAX objective is computed for every row.
+        most = left if program.skips else jnp.where(left < probing.num_rows(program.layout.size), 0, left)
+        return probing.ask(check.probing, inputs.space, jnp.maximum(most, 0))
+
+    probes = over_rows(one)(checks)
+    keys = jnp.zeros((len(probes.count), 2), jnp.uint32)
+    return Query(probes.x, probes.count, keys, checks.problem), probes, jnp.any(probes.count > 0)
+
+
+def tell(program: Program, inputs: Inputs, checks: Check, probes: Probes, reply: Reply) -> Check:
+    def one(check: Check, probes: Probes, reply: Reply) -> Check:
+        seen = evaluated(reply.rows if inputs.loss is None else reply.rows[:, :1])
+        calls = probes.count if reply.calls is None else reply.calls
+        calls = calls if program.skips else jnp.where(probes.count > 0, len(reply.rows), 0)
+        new = probing.tell(check.probing, probes, seen, inputs.space)
+        return check._replace(probing=new, calls=check.calls + calls)
+
+    return over_rows(one)(checks, probes, reply)
+
+
+def judged(program: Program, inputs: Inputs, cases: Case, first: Array, checks: Check, may_vary: Array) -> Ending:
+    """All endings. `may_vary` says whether the objective calls Python, which may give two values at one point."""
+
+    def one(case: Case, check: Check) -> Ending:
+        run, x0, ending, state = case.packed.unpack(), case.start, case.ending, check.probing
+        again = state.value + state.rise_at_answer.astype(state.value.dtype)
+        is_allowed = _is_left_alone(program, inputs, run, x0, state.lowest.x)
+        is_unbounded = frames.is_at_the_end(state.lowest, inputs.space) | _has_outrun_dtype(program, run, x0, state)
+        verdict = first_true(
+            (may_vary & differs(again, state.value, run.statistics.scale), Verdict.NOISY),
+            (~is_allowed, Verdict.STUCK),
+            (is_unbounded, Verdict.UNBOUNDED),
+            (_matters(program, inputs, run, x0, state), Verdict.LOWER),
+            (state.stage != int(Stage.DONE), Verdict.CUT_SHORT),
+            # A loss of 0 may be a hinge's minimum. A fit tells of a plateau by an infinite standard error.
+            (state.axes.shows_plateau & (state.value != 0) & (inputs.loss is None), Verdict.STUCK),
+            otherwise=Verdict.MINIMUM,
+        )
+        new = Ending(blocks.where(is_allowed, state.lowest, ending.answer), ending.calls + check.calls, verdict)
+        return blocks.where(ending.verdict == int(Verdict.DUE), new, ending)
+
+    endings = over_rows(one)(_tile(program, inputs, cases, first), checks)
+    if tile_size(program) == program.restarts:
+        return endings
+    return jax.tree.map(lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, first, 0), cases.ending, endings)
+
+
+def _tile(program: Program, inputs: Inputs, cases: Case, first: Array) -> Case:
+    """The last one overlaps the one before, whose restarts are no longer due."""
+    cases, size = cases._replace(start=program.for_each(inputs.starts)), tile_size(program)
+    if size == program.restarts:
+        return cases
+    return jax.tree.map(lambda rows: jax.lax.dynamic_slice_in_dim(rows, first, size), cases)
+
+
+def going_on(
+    program: Program, inputs: Inputs, batch: Batch, endings: Ending, limit: Limit, may_retry: Array
+) -> tuple[Batch, Ending]:
+    """A restart goes on from a lower point, and after a check for which it had only paused."""
+
+    def one(each: PackedTree, x0: Blocks, ending: Ending, limit: Limit) -> tuple[RunState, Ending]:
+        run, answer = each.unpack(), ending.answer
+        has_passed, is_running = ending.verdict == int(Verdict.MINIMUM), run.status == int(Status.RUNNING)
+        new = run._replace(best_x=answer.x, best_value=answer.value, violation=answer.violation)
+        new = new._replace(nfev=run.nfev + ending.calls)
+        passed = new._replace(statistics=run.statistics._replace(checked=answer.value))
+        new = blocks.where(has_passed, passed, _reopened(program, inputs, new, x0))
+        wants_to = ((ending.verdict == int(Verdict.LOWER)) & may_retry) | (has_passed & is_running)
+        goes_on = wants_to & stopping.is_running(program, inputs, new, limit)
+        opened = ending._replace(calls=jnp.zeros_like(ending.calls), verdict=jnp.int32(Verdict.OPEN))
+        return blocks.where(goes_on, (new, opened), (run, ending))
+
+    runs, endings = over_rows(one)(batch.packed, program.for_each(inputs.starts), endings, limit)
+    return restart.packed(program, runs._replace(history=batch.history)), endings
+
+
+def _reopened(program: Program, inputs: Inputs, run: RunState, x0: Blocks) -> RunState:
+    """A portfolio keeps what it has found. A lone search whose radius has run out begins again."""
+
+    def reopened(setup: Setup, first: FDDFDState, old: FDDFDState) -> FDDFDState:
+        new = setup.reopen(old) if setup.solver.num_searches else restart.continuing(first, old)
+        return new._replace(status=first.status, varied=old.varied)
+
+    first = find_ours(restart.first_state(program, x0, run.settings))
+    opt_state = replace_ours(run.opt_state, list(map(reopened, program.setups, first, find_ours(run.opt_state))))
+    is_free = _is_free(program, inputs, run, x0, _first_sigma(program, run, x0))
+    x = jax.tree.map(jnp.where, is_free, run.best_x, run.x)
+    begun = run._replace(x=x, status=jnp.int32(Status.RUNNING), opt_state=opt_state)
+    has_ended = run.status != int(Status.RUNNING)
+    statistics = run.statistics._replace(holds_minimum=jnp.asarray(False))
+    return blocks.where(has_ended, begun, run)._replace(statistics=statistics)
+
+
+def _first_sigma(program: Program, run: RunState, x0: Blocks) -> Blocks:
+    """It is 0 for a leaf that no optimizer moves."""
+    sigma = blocks.zeros(x0)
+    for state, layout in zip(
+        find_ours(restart.first_state(program, x0, run.settings)), program.chain.layouts, strict=True
+    ):
+        own = jax.tree.map(
+            lambda radius, like: jnp.broadcast_to(radius, like.shape), radii(state.sigma, layout), layout.shapes()
+        )
+        sigma = program.layout.convert(own, layout, sigma)
+    return sigma
+
+
+def _sizes(run: RunState, x: Blocks, sigma: Blocks) -> Blocks:
+    """Each coordinate's scale. A `sigma` that dwarfs both the start and the answer is none."""
+    (extent,) = blocks.maxima(jax.tree.map(jnp.abs, x))
+    unit = jnp.where(run.statistics.unit > 0, run.statistics.unit, jnp.where(extent > 0, extent, jnp.inf))
+    return jax.tree.map(lambda x, sigma: jnp.minimum(sigma, jnp.maximum(jnp.abs(x), unit)), x, sigma)
+
+
+def _is_free(program: Program, inputs: Inputs, run: RunState, x0: Blocks, sigma: Blocks) -> Blocks:
+    """A chain may freeze coordinates, which shows in an iterate that has never left the start."""
+    is_free = jax.tree.map(lambda sigma, x, x0: (sigma > 0) & ((x != x0) | program.chain.is_bare), sigma, run.x, x0)
+    if not inputs.space.is_bounded:
+        return is_free
+    return jax.tree.map(
+        lambda free, lower, upper: free & (lower < upper), is_free, inputs.space.lower, inputs.space.upper
+    )
+
+
+def _travel(program: Program, run: RunState, x0: Blocks, x: Blocks) -> Array:
+    """The most that any coordinate has moved, in units of `sigma`."""
+
+    def distance(x: Array, x0: Array, sigma: Array) -> Array:
+        return jnp.abs(x - x0) / jnp.where(sigma > 0, sigma, 1)
+
+    return blocks.maxima(jax.tree.map(distance, x, x0, _first_sigma(program, run, x0)))[0]
+
+
+def _is_near(program: Program, inputs: Inputs, run: RunState, x0: Blocks, x: Blocks, other: Blocks) -> Array:
+    """Whether two points agree to half of their digits, of the coordinates' sizes and of the way from the start."""
+    sigma, travel = _first_sigma(program, run, x0), _travel(program, run, x0, x)
+
+    def is_far(x: Array, other: Array, size: Array, sigma: Array, eps: Any) -> Array:
+        return jnp.abs(x - other) > eps**0.5 * jnp.minimum(size, travel * sigma) + 4 * eps * jnp.abs(x)
+
+    return ~blocks.maxima(jax.tree.map(is_far, x, other, _sizes(run, x, sigma), sigma, program.layout.eps))[0]
+
+
+def _matters(program: Program, inputs: Inputs, run: RunState, x0: Blocks, state: Probing) -> Array:
+    """Whether the lowest point is more than a polish of the answer. Near a value of 0, any gain is a large share."""
+    dtype, lowest = program.layout.dtype, state.lowest
+    gain = state.value - lowest.value
+    is_slight = gain <= float(jnp.finfo(dtype).eps) ** 0.5 * run.statistics.scale
+    is_polish = is_slight & _is_near(program, inputs, run, x0, state.frame.x, lowest.x)
+
+    # `precision` is infinite if the user has chosen `tol`.
+    tol = jnp.where(jnp.isinf(inputs.precision), inputs.tol, 0).astype(dtype)
+    shift = blocks.subtract(lowest.x, state.frame.x)
+    beyond = jax.tree.map(lambda shift, s: jnp.abs(shift) > _TOL_REACH * tol * s, shift, _first_sigma(program, run, x0))
+    return (gain > tolerance(state.value, dtype)) & ~is_polish & blocks.maxima(beyond)[0]
+
+
+def _has_outrun_dtype(program: Program, run: RunState, x0: Blocks, state: Probing) -> Array:
+    """Whether a fall that dwarfs the start has ended only in an overflow, or in a trough too narrow for the dtype."""
+    eps = float(jnp.finfo(program.layout.dtype).eps)
+    travel, depth = _travel(program, run, x0, state.frame.x), -state.value.astype(program.layout.dtype)
+    in_trough = (eps**0.5 * travel > 1) & (state.axes.steepest_wall > 2 * depth)
+    at_overflow = (eps * travel > 1) & state.axes.has_failed
+    return (eps**0.5 * depth > run.statistics.scale) & (in_trough | at_overflow)
+
+
+def _is_left_alone(program: Program, inputs: Inputs, run: RunState, x0: Blocks, x: Blocks) -> Array:
+    """Whether the user's chain lets the iterate stay at this point. A projection may not."""
+    if program.chain.is_bare:
+        return jnp.asarray(True)
+    at_rest = run._replace(x=x, opt_state=restart.first_state(program, x0, run.settings))
+    return _is_near(program, inputs, run, x0, x, step.without_update(program, inputs, at_rest))
