@@ -138,5 +138,5 @@ def test_many_coordinates_are_checked_in_tiles(monkeypatch):
     starts = np.outer([1, 0, 1, 0, 1], np.ones(1500, np.float32))
     opt = jfddfd.fd_dfd(sigma=1e-3, decay=0.01)
     restarts = minimize(bowl, starts[0], starts=starts, optimizer=opt, max_evals=10_000).restarts
-    assert restarts.success.all() and np.all(restarts.fun < 1e-3)
+    assert restarts.success.all() and np.abs(restarts.x - 1).max() < 0.01
     assert restarts.nfev[::2].max() < restarts.nfev[1::2].min()

@@ -14,7 +14,7 @@ from jax import Array
 from jfddfd._objective.tracing import full_precision
 from jfddfd._run.answer import covariance
 from jfddfd._run.answer.covariance import Covariance
-from jfddfd._run.answer.regularity import Held, Scaled, just_inside, regularity
+from jfddfd._run.answer.regularity import Scaled, examined
 from jfddfd._run.answer.site import Site
 from jfddfd._run.answer.tangents import Mode, Varied, applied, first_possible, with_tangent
 from jfddfd._run.call.program import Inputs
@@ -81,17 +81,10 @@ def _tangents(
     def objective(x: Array, inputs: Inputs = known.inputs) -> Array:
         return site.row(inputs, x)[0].astype(x.dtype)
 
-    # First, without derivatives: which coordinates are free, and whether the theorem holds for those.
     found = jax.lax.stop_gradient(x)
-    inside = jnp.where(is_fixed, found, just_inside(found, region))
-    hessian = outer(inner(objective))(inside)
-    held = Held(
-        *(side & ~is_fixed for side in Held.near(found, inner(objective)(inside), jnp.diagonal(hessian), region))
-    )
-    is_free = ~(held.low | held.high | is_fixed)
-    regular = regularity(inside, claim.value, inner(objective), Scaled.of(hessian, is_free), region)
-    is_sound = claim.success & held.is_right(found, objective, region)
-    is_isolated = is_sound & regular.is_isolated
+    point = examined(found, objective, inner(objective), outer(inner(objective)), is_fixed, region)
+    held, is_free = point.held, ~(point.held.low | point.held.high | is_fixed)
+    is_isolated = claim.success & point.is_isolated
 
     def placed(x: Array, arguments: _Arguments) -> Array:
         """With each coordinate that is not free following its bound, or its start."""
@@ -105,15 +98,14 @@ def _tangents(
         gradient, value = inner(lambda x: (objective(x, arguments.inputs),) * 2, has_aux=True)(point)
         return point, jnp.where(is_free, gradient, 0), value
 
-    # Newton's step removes most of the search's own error.
-    polished = x + (inside - found) + regular.step
+    polished = point.x + (x - found)
     (_, follows), (hessian, pulls), (_, changes) = outer(conditions, (0, 1))(polished, varied.primals)
     newton = Scaled.of(jnp.where(is_isolated, hessian, jnp.eye(len(x), dtype=x.dtype)), is_free)
 
     def shift(tangents: list[Array]) -> Array:
         return applied(follows, tangents, x) - newton.solve(applied(pulls, tangents, x))
 
-    is_stationary = is_isolated | (is_sound & claim.is_checked & regular.is_smooth)
+    is_stationary = is_isolated | (claim.success & claim.is_checked & point.is_smooth)
     change = varied.only_if(is_stationary, lambda tangents: applied(changes, tangents, value))
     return varied.only_if(is_isolated, shift), change
 

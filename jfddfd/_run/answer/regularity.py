@@ -15,9 +15,15 @@ from jfddfd._solvers.values import tolerance
 # Around a smooth minimum the Hessian predicts the gradient's change to within this share.
 _MISMATCH = 0.02
 # That is tried at these multiples of the distance within which the dtype can place a minimum.
-_REACHES = (1.0, 16.0)
+_REACHES = (1 / 256, 1 / 16, 1.0, 16.0)
+# A curvature below this many roundings of the axes' is flat.
+_ROUNDINGS = 16
 # For a minimum that need not be isolated, no direction counts as curving by less than this share of the axes.
 _FLAT = 0.1
+# The most steps of Newton's method.
+_STEPS = 3
+
+Function = Callable[[Array], Array]
 
 
 class Held(NamedTuple):
@@ -38,13 +44,8 @@ class Held(NamedTuple):
     def placed(self, x: Array, region: Region) -> Array:
         return jnp.where(self.low, region.lower, jnp.where(self.high, region.upper, x))
 
-    def is_right(self, x: Array, value_at: Callable[[Array], Array], region: Region) -> Array:
-        """At a kink the gradient points to a bound too, but the value is higher there."""
-        value = value_at(x)
-        return value_at(self.placed(x, region)) <= value + tolerance(value, x.dtype)
 
-
-def just_inside(x: Array, region: Region) -> Array:
+def _just_inside(x: Array, region: Region) -> Array:
     """On a bound, a slope may be infinite, as that of a square root is at 0."""
     info = jnp.finfo(x.dtype)
     margin = jnp.minimum(float(info.eps) * jnp.abs(x) + float(info.tiny) ** 0.5, (region.upper - region.lower) / 2)
@@ -68,22 +69,57 @@ class Scaled(NamedTuple):
         return self.scales * jnp.linalg.solve(self.matrix, self.scales * jnp.where(self.scales > 0, gradient, 0))
 
 
-class Regularity(NamedTuple):
-    """Whether the objective is smooth around the answer, whether that is also isolated, and Newton's step from it."""
+class Examined(NamedTuple):
+    """An answer, after Newton's method has removed most of the search's own error.
 
+    Attributes:
+        x: The point.
+        held: See `Held`.
+        is_smooth: Whether the objective is smooth around it.
+        is_isolated: Whether it also curves up in every direction that is free.
+    """
+
+    x: Array
+    held: Held
     is_smooth: Array
     is_isolated: Array
-    step: Array
 
 
-def regularity(
-    x: Array, value: Array, gradient_at: Callable[[Array], Array], hessian: Scaled, region: Region
-) -> Regularity:
-    """It compares the gradient with the Hessian's prediction, on either side of the end of Newton's step."""
+def examined(
+    x: Array, value_at: Function, gradient_at: Function, hessian_at: Function, is_fixed: Any, region: Region
+) -> Examined:
+    """Gradients place a minimum more finely than the values did, so it gets a few steps to prove regular."""
+
+    def once(carry: tuple[Examined, Array]) -> tuple[Examined, Array]:
+        old, steps = carry
+        x = jnp.where(is_fixed, old.x, _just_inside(old.x, region))
+        value, gradient, hessian = value_at(old.x), gradient_at(x), hessian_at(x)
+        held = Held(*(side & ~is_fixed for side in Held.near(x, gradient, jnp.diagonal(hessian), region)))
+        scaled = Scaled.of(hessian, is_free=~(held.low | held.high | is_fixed))
+        is_smooth, is_isolated, step = _regularity(x, value, gradient, gradient_at, scaled, region)
+
+        # At a kink the gradient points to a bound too, or far away, but the value is higher there.
+        on_bounds, stepped = held.placed(old.x, region), region.clip(x + step)
+        is_held, is_lower = jax.vmap(value_at)(jnp.stack([on_bounds, stepped])) <= value + tolerance(value)
+        new = jnp.where(is_fixed, x, _just_inside(jnp.where(is_lower | is_isolated, stepped, x), region))
+        return Examined(new, held, is_held & (is_smooth | old.is_smooth), is_held & is_isolated), steps + 1
+
+    no, none = jnp.zeros_like(x[0], bool), jnp.zeros_like(x, bool)
+    first = Examined(x, Held(none, none), no, no), jnp.int32(0)
+    return jax.lax.while_loop(lambda carry: ~carry[0].is_isolated & (carry[1] < _STEPS), once, first)[0]
+
+
+def _regularity(
+    x: Array, value: Array, gradient: Array, gradient_at: Function, hessian: Scaled, region: Region
+) -> tuple[Array, Array, Array]:
+    """Whether x is smooth, whether it is isolated, and Newton's step.
+
+    It compares the gradient with the Hessian's prediction, on either side of that step's end.
+    """
     eps, scales = float(jnp.finfo(x.dtype).eps), hessian.scales
     is_free = scales > 0
     values, vectors = jnp.linalg.eigh(hessian.matrix)
-    gradient = jnp.where(is_free, gradient_at(x), 0) * scales
+    gradient = jnp.where(is_free, gradient, 0) * scales
     resolution = eps ** (2 / 3) * jnp.max(jnp.where(is_free, jnp.abs(x) / or_one(scales), 0))
     blur = resolution + jnp.sqrt(eps * jnp.abs(value).astype(x.dtype)) + float(jnp.finfo(x.dtype).tiny) ** 0.25
     direction = np.cos(np.arange(1, len(x) + 1)).astype(x.dtype)
@@ -93,7 +129,8 @@ def regularity(
 
     def is_predicted(floor: Any, reach: Any) -> Array:
         roots = jnp.sqrt(jnp.maximum(jnp.abs(values), floor))
-        point = region.clip(x + scales * (newton(floor) + dot(vectors, reach * blur * direction / roots)))
+        radius = jnp.sign(reach) * jnp.maximum(jnp.abs(reach) * blur, resolution / _ROUNDINGS)
+        point = region.clip(x + scales * (newton(floor) + dot(vectors, radius * direction / roots)))
         step = jnp.where(is_free, (point - x) / or_one(scales), 0)
         error = jnp.where(is_free, gradient_at(point), 0) * scales - gradient - dot(hessian.matrix, step)
         return jnp.linalg.norm(dot(error, vectors) / roots) <= _MISMATCH * jnp.linalg.norm(dot(step, vectors) * roots)
@@ -103,5 +140,5 @@ def regularity(
     is_smooth, is_regular = jnp.any(jnp.all(holds.reshape(floors.shape), axis=2), axis=1)
     step = scales * newton(jnp.asarray(eps, x.dtype))
     is_inside = jnp.all(jnp.abs(region.clip(x + step) - (x + step)) <= _REACHES[-1] * blur * scales)
-    is_isolated = is_regular & (values[0] > eps) & is_inside
-    return Regularity(is_smooth, is_isolated, jnp.where(is_isolated, step, 0))
+    is_isolated = is_regular & (values[0] > _ROUNDINGS * eps) & is_inside
+    return is_smooth, is_isolated, jnp.where(jnp.isfinite(step), step, 0)
