@@ -125,11 +125,16 @@ class Compiled:
         with _collecting_later():
             return self._jit(function, self._levels[often]).trace(self._holder, *arguments)
 
-    def ahead(self, function: Callable[..., Any], *arguments: Any, often: bool = False) -> None:
-        """Compile on another thread, while this one traces the next. A failure shows when the call compiles again."""
+    def ahead(self, function: Callable[..., Any], *arguments: Any, often: bool = False) -> Any:
+        """Compile on another thread, while this one traces the next. Returns the shapes of the result.
+
+        A failure shows when the call compiles again.
+        """
         with _collecting_later():
-            lowered = self.trace(function, *arguments, often=often).lower()
-            self._ahead[function] = self._pool.submit(lowered.compile)
+            traced = self.trace(function, *arguments, often=often)
+            if function not in self._ahead:
+                self._ahead[function] = self._pool.submit(traced.lower().compile)
+        return traced.out_info
 
     def is_compiling(self, function: Callable[..., Any]) -> bool:
         return function in self._ahead and not self._ahead[function].done()

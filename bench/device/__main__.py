@@ -21,14 +21,13 @@ from bench.device.timings import TIMINGS
 SCALE = 16
 
 
-def is_right(check):
+def is_right(title, check):
     began = time.perf_counter()
     try:
         error = check()
     except Exception:
         traceback.print_exc()
         error = np.inf
-    title = check.__name__.replace("_", " ").capitalize()
     print_row(title, "right" if error <= 1 else "WRONG", f"{error:.2f}", f"{time.perf_counter() - began:.1f}")
     return error <= 1
 
@@ -45,7 +44,7 @@ def main():
     began, device = time.perf_counter(), jax.devices()[0]
     print_setup("optax", "scipy")
     print_head(f"Known answers on {device.device_kind}", "", "error over the allowed", "seconds, with compiling")
-    are_right = list(map(is_right, CHECKS))
+    are_right = [is_right(*each) for each in CHECKS.items()]
     print()
     print_head(f"Warm on {device.device_kind}", "", "µs", "over the objective alone")
     for timing in TIMINGS:

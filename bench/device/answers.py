@@ -109,16 +109,16 @@ def a_low_rank_gradient_beside_jaxs():
     return error(jnp.linalg.norm(estimate - right), 0, 0.3 * float(jnp.linalg.norm(right)))
 
 
-CHECKS = (
-    a_rugged_function,
-    a_sweep_of_the_papers_method,
-    a_narrow_valley_of_matrix_products,
-    a_function_without_a_minimum,
-    constraints_and_integers,
-    a_numpy_function,
-    a_linear_fit_and_its_standard_errors,
-    a_batch_of_fits_beside_scipy,
-    the_derivative_of_an_answer_under_jit,
-    an_optax_chain_in_a_scan,
-    a_low_rank_gradient_beside_jaxs,
-)
+CHECKS = {
+    "A rugged function": a_rugged_function,
+    "A sweep of the paper's method": a_sweep_of_the_papers_method,
+    "A narrow valley of matrix products": a_narrow_valley_of_matrix_products,
+    "A function without a minimum": a_function_without_a_minimum,
+    "Constraints and integers": constraints_and_integers,
+    "A NumPy function": a_numpy_function,
+    "A linear fit and its standard errors": a_linear_fit_and_its_standard_errors,
+    "A batch of fits, beside SciPy": a_batch_of_fits_beside_scipy,
+    "The derivative of an answer, under `jit`": the_derivative_of_an_answer_under_jit,
+    "An optax chain in a `scan`": an_optax_chain_in_a_scan,
+    "A low-rank gradient, beside JAX's": a_low_rank_gradient_beside_jaxs,
+}

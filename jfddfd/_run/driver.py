@@ -3,7 +3,8 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -193,13 +194,29 @@ class _Driver:
             return
         starting = restart.start, job.inputs.blind, blank, np.bool_(job.budget.first)
         batch = self.compiled.trace(*starting).out_info
-        if not job.program.is_stepwise and job.program.restarts == 1 and job.request.history is False:
+        is_lone = not job.program.is_stepwise and job.program.restarts == 1 and job.request.history is False
+        if is_lone:
             seeing.ahead(fused.advance, job.inputs.for_steps, batch, job.budget.limit, np.int32(0), often=True)
         if not is_new:
             return
         self.compiled.ahead(*starting)
+        ending = self._compile_ending(batch.packed)
         if isinstance(loop, Stepwise):
-            loop.prepare(batch)
+            loop.prepare(batch, ending)
+        else:
+            list(itertools.takewhile(lambda _: seeing.is_compiling(fused.advance), ending))
+
+    def _compile_ending(self, packed: Any) -> Iterator[None]:
+        """A piece at each iteration, for a thread that would otherwise wait."""
+        job, ahead, inputs = self.job, self.compiled.ahead, self.job.inputs.blind
+        is_ending, spend = np.ones(job.program.restarts, bool), np.bool_(job.budget.last)
+        ahead(restart.last_query, inputs, packed, is_ending, spend)
+        endings = ahead(restart.ended, inputs, packed, None, is_ending, self.evaluator.blank(), spend, np.int32(0))
+        yield
+        ahead(restart.finish, inputs, packed, endings, job.budget.limit, np.zeros(2, np.int32))
+        yield
+        if job.request.target is None and not job.program.noisy:
+            yield from check.compile_ahead(self.compiled, self.evaluator, packed, endings, job.budget.limit)
 
     def _first_standing(self) -> _Standing:
         job, inputs = self.job, self.job.inputs.blind

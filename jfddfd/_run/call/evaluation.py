@@ -100,6 +100,12 @@ class Evaluator:
         width = row.size + (0 if self.constrained is None else self.constrained.num_constraints)
         return Reply(np.broadcast_to(np.array(np.inf, row.dtype), (restarts, 1, width)))
 
+    def like_reply(self, x: Blocks) -> Reply:
+        """The shapes of that for the points of a `Query`."""
+        rows, calls = self.blank()
+        restarts, count = jax.tree.leaves(x)[0].shape[:2]
+        return Reply(jax.ShapeDtypeStruct((restarts, count, rows.shape[2]), rows.dtype), calls)
+
     @functools.cached_property
     def _data(self) -> Inputs:
         """The objective's alone, since every array of a call takes time."""

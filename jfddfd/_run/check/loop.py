@@ -1,6 +1,6 @@
 """The final check's loop, over a tile of restarts at a time. Outside a trace it compiles nothing unless one is due."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -35,7 +35,22 @@ def checked(compiled: Compiled, evaluate: Evaluator, restarts: PackedTree, endin
         checks, *_ = repeated(lambda carry: carry[-1], step, asked(compiled.call(verdict.begin, inputs, cases, first)))
         return compiled.call(verdict.judged, inputs, cases, first, checks, may_vary)
 
+    is_first = not (_checks.is_traced(endings) or compiled.has(verdict.judged))
+    if is_first and program.is_local and endings.have(Verdict.DUE).any():
+        list(compile_ahead(compiled, evaluate, restarts, endings, limit))
     return repeated(lambda endings: endings.have(Verdict.DUE).any(), next_tile, endings)
+
+
+def compile_ahead(compiled: Compiled, evaluate: Evaluator, restarts: Any, endings: Any, limit: Limit) -> Iterator[None]:
+    """Begin to compile one more of the check's pieces at each iteration. The arguments may be abstract."""
+    inputs, cases, first = evaluate.inputs.blind, verdict.Case(restarts, endings, limit), np.int32(0)
+    checks = compiled.ahead(verdict.begin, inputs, cases, first)
+    yield
+    query, probes, _ = compiled.ahead(verdict.ask, inputs.for_steps, checks)
+    yield
+    compiled.ahead(verdict.tell, inputs.for_steps, checks, probes, evaluate.like_reply(query.x))
+    yield
+    compiled.ahead(verdict.judged, inputs, cases, first, checks, np.False_)
 
 
 def repeated(holds: Callable[[Any], Any], body: Callable[[Any], Any], carry: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,13 +19,13 @@ class Model(NamedTuple):
 
     Attributes:
         newton: The step to its minimum, with every curvature taken as positive.
-        eigenvectors: As rows, or None if no pairs were measured.
+        directions: Conjugate ones as rows, or None if no pairs were measured.
         curvatures: The size of that along each.
-        is_trusted: Whether measuring along the eigenvectors would add nothing.
+        is_trusted: Whether measuring along those would add nothing.
     """
 
     newton: Array
-    eigenvectors: Any
+    directions: Any
     curvatures: Array
     is_trusted: Array
 
@@ -49,15 +50,31 @@ def fitted(sides: Sides, pair_rises: Array, is_smooth: np.ndarray, eps: float) -
         return Model(-lengths * gradient, None, jnp.ones_like(slopes), is_trusted=jnp.asarray(True))
 
     first, second = np.triu_indices(count, 1)
-    mixed = (pair_rises - sides.rises[first] - sides.rises[second]) * scales[first] * scales[second]
-    upper = jnp.zeros((count, count), mixed.dtype).at[first, second].set(jnp.where(jnp.isfinite(mixed), mixed, 0))
-    # A direction that is not known gets an eigenvalue beyond all others, and so stays apart from them.
-    diagonal = jnp.where(is_known, 1, 2 * count + np.arange(count)).astype(mixed.dtype)
-    values, vectors = jnp.linalg.eigh(upper + upper.T + jnp.diag(diagonal))
-    sizes = jnp.maximum(jnp.abs(values), eps**0.5)
+    places = np.zeros((count, count), np.int32)
+    places[first, second] = places[second, first] = np.arange(len(first))
+    forward = sides.rises[:count]
+    mixed = (pair_rises[places] - forward[:, None] - forward[None]) * scales[:, None] * scales[None]
+    hessian = jnp.where(np.eye(count, dtype=bool), 1, jnp.where(jnp.isfinite(mixed), mixed, 0))
+    directions, along = _conjugate(hessian, floor=eps**0.5)
+    sizes = jnp.maximum(jnp.abs(along), eps**0.5)
     return Model(
-        newton=-lengths * dot(vectors, dot(gradient, vectors) / sizes),
-        eigenvectors=vectors.T * lengths[None],
+        newton=-lengths * dot(dot(directions, gradient) / sizes, directions),
+        directions=directions * lengths[None],
         curvatures=sizes,
-        is_trusted=values[0] >= _WELL_CONDITIONED,
+        is_trusted=jnp.all(along >= _WELL_CONDITIONED * jnp.sum(directions**2, axis=1)),
     )
+
+
+def _conjugate(hessian: Array, floor: float) -> tuple[Array, Array]:
+    """By Gram and Schmidt: rows that are conjugate under the Hessian, and its curvature along each."""
+    indices = np.arange(len(hessian), dtype=np.int32)
+
+    def without(index: Array, directions: Array) -> Array:
+        image = dot(hessian, directions[index])
+        products = dot(directions, image)
+        pivot = jnp.where(jnp.abs(products[index]) > floor, products[index], floor)
+        return directions - jnp.outer(jnp.where(indices > index, products / pivot, 0), directions[index])
+
+    identity = jnp.where(np.eye(len(hessian), dtype=bool), 1, jnp.zeros_like(hessian))
+    directions = jax.lax.fori_loop(np.int32(0), np.int32(len(hessian) - 1), without, identity)
+    return directions, jnp.sum(dot(directions, hessian) * directions, axis=1)

@@ -2,7 +2,7 @@
 
 A pass has three stages. It steps either way along each direction, then along each pair of them, and then along two
 lines: the Newton step that those give, and the way that the run came. The first pass takes the axes for its
-directions. If it finds a valley, the next takes the eigenvectors of the Hessian that it has measured.
+directions. If it finds a valley, the next takes ones that are conjugate under the measured Hessian.
 """
 
 import enum
@@ -235,7 +235,7 @@ def _next_pass(state: Probing, dim: int) -> Probing:
     if state.basis is None:
         return done
     state = done._replace(scale=jnp.zeros_like(state.scale))
-    basis = dot(state.model.eigenvectors, state.basis)
+    basis = dot(state.model.directions, state.basis)
     # A step is resolved if it is so along any one axis.
     is_axis = state.frame.shortest > 0
     reach = jnp.max(jnp.abs(basis) / jnp.where(is_axis, state.frame.shortest, jnp.inf)[None], axis=1)

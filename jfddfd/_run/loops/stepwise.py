@@ -6,7 +6,7 @@ compiled for one search at a time, when it first has the turn. Restarts in anoth
 
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -65,13 +65,15 @@ class Stepwise:
         )
         self.latest: Batch | None = None
         self._waiting = 0
+        self._ending: Iterator[None] = iter(())
         self._searches: dict[int, _Search] = {}
         numbers = program.restarts * program.evals_per_step * max(program.layout.size, program.num_residuals)
         self._is_large = numbers > _MOST_LIGHT_NUMBERS
         self._num_searches = _num_searches(program)
 
-    def prepare(self, batch: Batch) -> None:
-        """Begin to compile what every run needs. The batch may be abstract."""
+    def prepare(self, batch: Batch, ending: Iterator[None]) -> None:
+        """Begin to compile what every run needs. The batch may be abstract, and `ending` begins a piece at a time."""
+        self._ending = ending
         self._compiled.ahead(_between_turns, self._constants, batch.packed, often=self._is_large)
         self._compile_ahead(0, batch.packed)
 
@@ -136,14 +138,16 @@ class Stepwise:
                 field[restarts, [places[index] for index in restarts]] = np.asarray(new)[restarts]
 
     def _compile_in_time(self, turn: int, packed: PackedTree) -> None:
-        """While a search compiles for its first turn, those that wait for one are begun on the idle core."""
+        """While a search compiles for its first turn, those that wait for one are begun, and then the run's end."""
         tell = self._piece(_tell, turn)
         self._compile_ahead(turn, packed)
+        if num_cores() == 1:
+            return
         for other in range(self._waiting.bit_length()):
-            if not self._compiled.is_compiling(tell):
-                return
-            if self._waiting >> other & 1 and num_cores() > 1:
+            if self._waiting >> other & 1 and self._compiled.is_compiling(tell):
                 self._compile_ahead(other, packed)
+        while self._compiled.is_compiling(tell) and next(self._ending, StopIteration) is not StopIteration:
+            pass
 
     def _compile_ahead(self, turn: int, packed: PackedTree) -> None:
         tell = self._piece(_tell, turn)
@@ -155,14 +159,9 @@ class Stepwise:
             marks = jax.ShapeDtypeStruct((self._program.restarts,), np.int32)
             idle = self._compiled.trace(_idle, self._constants, packed).out_info
         asking = self._piece(_ask, turn), self._constants, packed, marks, idle
-        points = [query.x for query in self._compiled.trace(*asking, often=often).out_info]
-        self._compiled.ahead(*asking, often=often)
-        replies = [self._like_reply(jax.tree.leaves(x)[0].shape[1]) for x in points]
+        points = [query.x for query in self._compiled.ahead(*asking, often=often)]
+        replies = list(map(self._evaluate.like_reply, points))
         self._compiled.ahead(tell, self._constants, packed, marks, points, replies, often=often)
-
-    def _like_reply(self, num_rows: int) -> Reply:
-        rows, calls = self._evaluate.blank()
-        return Reply(jax.ShapeDtypeStruct((len(rows), num_rows, rows.shape[2]), rows.dtype), calls)
 
 
 def _ask(
