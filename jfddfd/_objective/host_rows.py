@@ -59,7 +59,7 @@ class HostRows:
     def again(self, points: list[np.ndarray]) -> np.ndarray:
         """The rows of these points, even if they are known."""
         with self._users_settings():
-            rows = self._called(points)
+            rows = self._called(points, np.zeros(2, np.uint32) if self.takes_key else None)
         self.raise_failure()
         return rows
 

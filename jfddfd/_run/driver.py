@@ -26,7 +26,7 @@ from jfddfd._run.loops import fused, restart, resume
 from jfddfd._run.loops.fused import OnCores
 from jfddfd._run.loops.restart import Ending, Verdict
 from jfddfd._run.loops.stepwise import Stepwise
-from jfddfd._run.loops.watch import Watch
+from jfddfd._run.loops.watch import Bar, Watch
 from jfddfd._run.result import Progress, Result
 from jfddfd._solvers.status import Status
 from jfddfd._stored.checkpoint import Checkpoint
@@ -89,27 +89,30 @@ class _Driver:
     contexts: contextlib.ExitStack
 
     def result(self, concrete: bool) -> Result:
-        job = self.job
         if not self.compiled.has(restart.start):
-            job.program.check_memory()
-        if not concrete:
-            self.watch.check_unused()
-        loop = self._loop() if concrete else None
+            self.job.program.check_memory()
+        return self._result_from_python() if concrete else self._result_in_trace()
+
+    def _result_from_python(self) -> Result:
+        loop, standing = self._loop(), None
+        advance = functools.partial(self._from_python, loop, self._bar())
         try:
             standing = self._first_standing()
-        except BaseException as error:
-            salvage.attach(error, None)
-            raise
-        if loop is None:
-            standing = standing._replace(endings=self.compiled.call(restart.open_endings, standing.batch.packed))
-            return self._result(check.repeated(_is_open, functools.partial(self._attempt, self._in_trace), standing))
-        try:
             while _is_open(standing):
-                standing = self._attempt(functools.partial(self._from_python, loop), standing)
+                standing = self._attempt(advance, standing)
             return self._result(standing)
         except BaseException as error:
-            self._salvage(error, standing._replace(batch=loop.latest or standing.batch))
+            # What an inner call of `minimize` has attached is not this run's.
+            salvage.attach(error, None)
+            if standing is not None:
+                self._salvage(error, standing._replace(batch=loop.latest or standing.batch))
             raise
+
+    def _result_in_trace(self) -> Result:
+        self.watch.check_unused()
+        standing = self._first_standing()
+        standing = standing._replace(endings=self.compiled.call(restart.open_endings, standing.batch.packed))
+        return self._result(check.repeated(_is_open, functools.partial(self._attempt, self._in_trace), standing))
 
     def _result(self, standing: _Standing) -> Result:
         job, batch, stopped = self.job, standing.batch, standing.stopped
@@ -126,7 +129,6 @@ class _Driver:
 
     def _salvage(self, error: BaseException, standing: _Standing) -> None:
         """Ctrl-C or a failure must not lose the steps so far. One process of a distributed run cannot act for all."""
-        salvage.attach(error, None)
         if self.job.program.distributed_mesh is not None:
             return
         # The error itself matters more than a second one here, such as a full disk.
@@ -172,13 +174,18 @@ class _Driver:
             self._compile_ahead(loop)
         return loop
 
-    def _from_python(self, loop: Stepwise | OnCores, old: _Standing) -> tuple[Batch, Any]:
-        job, save = self.job, functools.partial(self._save, old.inheritance)
+    def _bar(self) -> Bar:
         # Where steps differ in cost, their number is not known.
-        is_known = not job.program.skips or job.budget.spent == Status.MAX_STEPS
-        last_step = int(np.max(job.budget.limit.step)) if is_known else None
-        distributed = job.program.distributed_mesh is not None
-        batch, stopped = self.watch.drive(loop.advance, self._glance, save, old.batch, last_step, distributed)
+        is_known = not self.job.program.skips or self.job.budget.spent == Status.MAX_STEPS
+        bar = Bar(self.watch.progress, int(np.max(self.job.budget.limit.step)) if is_known else None)
+        return self.contexts.enter_context(contextlib.closing(bar))
+
+    def _from_python(self, loop: Stepwise | OnCores, bar: Bar, old: _Standing) -> tuple[Batch, Any]:
+        save, distributed = (
+            functools.partial(self._save, old.inheritance),
+            self.job.program.distributed_mesh is not None,
+        )
+        batch, stopped = self.watch.drive(loop.advance, self._glance, save, old.batch, bar, distributed)
         return batch, np.int32(stopped)
 
     def _in_trace(self, old: _Standing) -> tuple[Batch, Any]:

@@ -140,3 +140,11 @@ def test_many_coordinates_are_checked_in_tiles(monkeypatch):
     restarts = minimize(bowl, starts[0], starts=starts, optimizer=opt, max_evals=10_000).restarts
     assert restarts.success.all() and np.abs(restarts.x - 1).max() < 0.01
     assert restarts.nfev[::2].max() < restarts.nfev[1::2].min()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:`sigma` is below the spacing")
+def test_a_coordinate_whose_steps_are_rounded_away_is_not_taken_for_frozen():
+    opt = optax.chain(HASTY, optax.scale(1.0))
+    result = minimize(lambda x: (x[0] / 1e8 - 3) ** 2 + x[1] ** 2, [1e8, 0.2], optimizer=opt)
+    assert result.success and result.fun < 1e-6

@@ -21,7 +21,7 @@ def checked(compiled: Compiled, evaluate: Evaluator, restarts: PackedTree, endin
     program, inputs = evaluate.program, evaluate.inputs.blind
     if program.noisy:
         return endings
-    may_vary = np.bool_(evaluate.host is None and evaluate.inputs.objective.calls_python)
+    may_vary = np.bool_(program.takes_key or (evaluate.host is None and evaluate.inputs.objective.calls_python))
 
     def asked(checks: verdict.Check) -> tuple[Any, ...]:
         return checks, *compiled.call(verdict.ask, inputs.for_steps, checks)

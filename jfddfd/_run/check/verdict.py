@@ -17,13 +17,13 @@ from jfddfd._run.check import frame as frames
 from jfddfd._run.check import probing
 from jfddfd._run.check.frame import Frame
 from jfddfd._run.check.probing import Probes, Probing, Stage
-from jfddfd._run.loops import restart, step, stopping
+from jfddfd._run.check.scales import Scales, is_free, is_left_alone
+from jfddfd._run.loops import restart, stopping
 from jfddfd._run.loops.restart import Ending, Verdict
 from jfddfd._solvers.status import Status, first_true
 from jfddfd._solvers.values import differs, evaluated, tolerance
 from jfddfd._space import blocks
 from jfddfd._space.blocks import Blocks
-from jfddfd._space.space import radii
 from jfddfd.states import FDDFDState, RunState
 
 # A search that `tol` ends may be this many times as far from its minimum.
@@ -56,14 +56,16 @@ def tile_size(program: Program) -> int:
     return int(np.clip(most_numbers(program.device) * program.num_devices // numbers, 1, program.restarts))
 
 
-def begin(program: Program, inputs: Inputs, cases: Case, first: Array) -> Check:
-    """For the tile from the restart numbered `first`."""
+def begin(program: Program, inputs: Inputs, cases: Case, index: Array) -> Check:
+    """For the tile from the restart with this index."""
 
     def one(case: Case) -> Check:
-        run, x0, answer = case.packed.unpack(), case.start, case.ending.answer
-        sigma = _first_sigma(program, run, x0)
-        is_free = _is_free(program, inputs, run, x0, sigma)
-        frame = Frame.around(answer.x, x0, _sizes(run, answer.x, sigma), is_free, inputs.space)
+        run, answer = case.packed.unpack(), case.ending.answer
+        first = _at_start(program, run, case.start)
+        scales = Scales.at(answer.x, program, first)
+        frame = Frame.around(
+            answer.x, first.x, scales.sizes, is_free(program, inputs, run, first, scales), inputs.space
+        )
         state = probing.begin(
             frame, answer, run.statistics.scale, case.ending.verdict == int(Verdict.DUE), inputs.space
         )
@@ -71,7 +73,7 @@ def begin(program: Program, inputs: Inputs, cases: Case, first: Array) -> Check:
         allowance = case.limit.evals - run.nfev - case.ending.calls + 1
         return Check(state, calls=jnp.int32(0), allowance=allowance, problem=run.problem)
 
-    return over_rows(one)(_tile(program, inputs, cases, first))
+    return over_rows(one)(_tile(program, inputs, cases, index))
 
 
 def ask(program: Program, inputs: Inputs, checks: Check) -> tuple[Query, Probes, Array]:
@@ -99,19 +101,21 @@ def tell(program: Program, inputs: Inputs, checks: Check, probes: Probes, reply:
     return over_rows(one)(checks, probes, reply)
 
 
-def judged(program: Program, inputs: Inputs, cases: Case, first: Array, checks: Check, may_vary: Array) -> Ending:
-    """All endings. `may_vary` says whether the objective calls Python, which may give two values at one point."""
+def judged(program: Program, inputs: Inputs, cases: Case, index: Array, checks: Check, may_vary: Array) -> Ending:
+    """All endings. `may_vary` says whether the objective takes a key or calls Python, and so may be noisy."""
 
     def one(case: Case, check: Check) -> Ending:
-        run, x0, ending, state = case.packed.unpack(), case.start, case.ending, check.probing
+        ending, state = case.ending, check.probing
+        first = _at_start(program, case.packed.unpack(), case.start)
+        scales, scale = Scales.at(state.frame.x, program, first), first.statistics.scale
         again = state.value + state.rise_at_answer.astype(state.value.dtype)
-        is_allowed = _is_left_alone(program, inputs, run, x0, state.lowest.x)
-        is_unbounded = frames.is_at_the_end(state.lowest, inputs.space) | _has_outrun_dtype(program, run, x0, state)
+        is_allowed = is_left_alone(state.lowest.x, program, inputs, first, scales)
+        is_unbounded = frames.is_at_the_end(state.lowest, inputs.space) | _has_outrun_dtype(state, scales, scale)
         verdict = first_true(
-            (may_vary & differs(again, state.value, run.statistics.scale), Verdict.NOISY),
+            (may_vary & differs(again, state.value, scale), Verdict.NOISY),
             (~is_allowed, Verdict.STUCK),
             (is_unbounded, Verdict.UNBOUNDED),
-            (_matters(program, inputs, run, x0, state), Verdict.LOWER),
+            (_matters(inputs, state, scales, scale), Verdict.LOWER),
             (state.stage != int(Stage.DONE), Verdict.CUT_SHORT),
             # A loss of 0 may be a hinge's minimum. A fit tells of a plateau by an infinite standard error.
             (state.axes.shows_plateau & (state.value != 0) & (inputs.loss is None), Verdict.STUCK),
@@ -120,18 +124,18 @@ def judged(program: Program, inputs: Inputs, cases: Case, first: Array, checks: 
         new = Ending(blocks.where(is_allowed, state.lowest, ending.answer), ending.calls + check.calls, verdict)
         return blocks.where(ending.verdict == int(Verdict.DUE), new, ending)
 
-    endings = over_rows(one)(_tile(program, inputs, cases, first), checks)
+    endings = over_rows(one)(_tile(program, inputs, cases, index), checks)
     if tile_size(program) == program.restarts:
         return endings
-    return jax.tree.map(lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, first, 0), cases.ending, endings)
+    return jax.tree.map(lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, index, 0), cases.ending, endings)
 
 
-def _tile(program: Program, inputs: Inputs, cases: Case, first: Array) -> Case:
+def _tile(program: Program, inputs: Inputs, cases: Case, index: Array) -> Case:
     """The last one overlaps the one before, whose restarts are no longer due."""
     cases, size = cases._replace(start=program.for_each(inputs.starts)), tile_size(program)
     if size == program.restarts:
         return cases
-    return jax.tree.map(lambda rows: jax.lax.dynamic_slice_in_dim(rows, first, size), cases)
+    return jax.tree.map(lambda rows: jax.lax.dynamic_slice_in_dim(rows, index, size), cases)
 
 
 def going_on(
@@ -162,91 +166,37 @@ def _reopened(program: Program, inputs: Inputs, run: RunState, x0: Blocks) -> Ru
         new = setup.reopen(old) if setup.solver.num_searches else restart.continuing(first, old)
         return new._replace(status=first.status, varied=old.varied)
 
-    first = find_ours(restart.first_state(program, x0, run.settings))
-    opt_state = replace_ours(run.opt_state, list(map(reopened, program.setups, first, find_ours(run.opt_state))))
-    is_free = _is_free(program, inputs, run, x0, _first_sigma(program, run, x0))
-    x = jax.tree.map(jnp.where, is_free, run.best_x, run.x)
+    first = _at_start(program, run, x0)
+    ours = list(map(reopened, program.setups, find_ours(first.opt_state), find_ours(run.opt_state)))
+    free = is_free(program, inputs, run, first, Scales.at(run.best_x, program, first))
+    x, opt_state = jax.tree.map(jnp.where, free, run.best_x, run.x), replace_ours(run.opt_state, ours)
     begun = run._replace(x=x, status=jnp.int32(Status.RUNNING), opt_state=opt_state)
     has_ended = run.status != int(Status.RUNNING)
     statistics = run.statistics._replace(holds_minimum=jnp.asarray(False))
     return blocks.where(has_ended, begun, run)._replace(statistics=statistics)
 
 
-def _first_sigma(program: Program, run: RunState, x0: Blocks) -> Blocks:
-    """It is 0 for a leaf that no optimizer moves."""
-    sigma = blocks.zeros(x0)
-    for state, layout in zip(
-        find_ours(restart.first_state(program, x0, run.settings)), program.chain.layouts, strict=True
-    ):
-        own = jax.tree.map(
-            lambda radius, like: jnp.broadcast_to(radius, like.shape), radii(state.sigma, layout), layout.shapes()
-        )
-        sigma = program.layout.convert(own, layout, sigma)
-    return sigma
+def _at_start(program: Program, run: RunState, x0: Blocks) -> RunState:
+    """With its first iterate and the chain's first state."""
+    return run._replace(x=x0, opt_state=restart.first_state(program, x0, run.settings))
 
 
-def _sizes(run: RunState, x: Blocks, sigma: Blocks) -> Blocks:
-    """Each coordinate's scale. A `sigma` that dwarfs both the start and the answer is none."""
-    (extent,) = blocks.maxima(jax.tree.map(jnp.abs, x))
-    unit = jnp.where(run.statistics.unit > 0, run.statistics.unit, jnp.where(extent > 0, extent, jnp.inf))
-    return jax.tree.map(lambda x, sigma: jnp.minimum(sigma, jnp.maximum(jnp.abs(x), unit)), x, sigma)
-
-
-def _is_free(program: Program, inputs: Inputs, run: RunState, x0: Blocks, sigma: Blocks) -> Blocks:
-    """A chain may freeze coordinates, which shows in an iterate that has never left the start."""
-    is_free = jax.tree.map(lambda sigma, x, x0: (sigma > 0) & ((x != x0) | program.chain.is_bare), sigma, run.x, x0)
-    if not inputs.space.is_bounded:
-        return is_free
-    return jax.tree.map(
-        lambda free, lower, upper: free & (lower < upper), is_free, inputs.space.lower, inputs.space.upper
-    )
-
-
-def _travel(program: Program, run: RunState, x0: Blocks, x: Blocks) -> Array:
-    """The most that any coordinate has moved, in units of `sigma`."""
-
-    def distance(x: Array, x0: Array, sigma: Array) -> Array:
-        return jnp.abs(x - x0) / jnp.where(sigma > 0, sigma, 1)
-
-    return blocks.maxima(jax.tree.map(distance, x, x0, _first_sigma(program, run, x0)))[0]
-
-
-def _is_near(program: Program, inputs: Inputs, run: RunState, x0: Blocks, x: Blocks, other: Blocks) -> Array:
-    """Whether two points agree to half of their digits, of the coordinates' sizes and of the way from the start."""
-    sigma, travel = _first_sigma(program, run, x0), _travel(program, run, x0, x)
-
-    def is_far(x: Array, other: Array, size: Array, sigma: Array, eps: Any) -> Array:
-        return jnp.abs(x - other) > eps**0.5 * jnp.minimum(size, travel * sigma) + 4 * eps * jnp.abs(x)
-
-    return ~blocks.maxima(jax.tree.map(is_far, x, other, _sizes(run, x, sigma), sigma, program.layout.eps))[0]
-
-
-def _matters(program: Program, inputs: Inputs, run: RunState, x0: Blocks, state: Probing) -> Array:
+def _matters(inputs: Inputs, state: Probing, scales: Scales, scale: Array) -> Array:
     """Whether the lowest point is more than a polish of the answer. Near a value of 0, any gain is a large share."""
-    dtype, lowest = program.layout.dtype, state.lowest
+    dtype, lowest = scales.travel.dtype, state.lowest
     gain = state.value - lowest.value
-    is_slight = gain <= float(jnp.finfo(dtype).eps) ** 0.5 * run.statistics.scale
-    is_polish = is_slight & _is_near(program, inputs, run, x0, state.frame.x, lowest.x)
+    is_polish = (gain <= float(jnp.finfo(dtype).eps) ** 0.5 * scale) & scales.are_near(state.frame.x, lowest.x)
 
     # `precision` is infinite if the user has chosen `tol`.
-    tol = jnp.where(jnp.isinf(inputs.precision), inputs.tol, 0).astype(dtype)
+    reach = _TOL_REACH * jnp.where(jnp.isinf(inputs.precision), inputs.tol, 0).astype(dtype)
     shift = blocks.subtract(lowest.x, state.frame.x)
-    beyond = jax.tree.map(lambda shift, s: jnp.abs(shift) > _TOL_REACH * tol * s, shift, _first_sigma(program, run, x0))
-    return (gain > tolerance(state.value, dtype)) & ~is_polish & blocks.maxima(beyond)[0]
+    (is_beyond_tol,) = blocks.maxima(jax.tree.map(lambda by, sigma: jnp.abs(by) > reach * sigma, shift, scales.sigma))
+    return (gain > tolerance(state.value, dtype)) & ~is_polish & is_beyond_tol
 
 
-def _has_outrun_dtype(program: Program, run: RunState, x0: Blocks, state: Probing) -> Array:
+def _has_outrun_dtype(state: Probing, scales: Scales, scale: Array) -> Array:
     """Whether a fall that dwarfs the start has ended only in an overflow, or in a trough too narrow for the dtype."""
-    eps = float(jnp.finfo(program.layout.dtype).eps)
-    travel, depth = _travel(program, run, x0, state.frame.x), -state.value.astype(program.layout.dtype)
-    in_trough = (eps**0.5 * travel > 1) & (state.axes.steepest_wall > 2 * depth)
-    at_overflow = (eps * travel > 1) & state.axes.has_failed
-    return (eps**0.5 * depth > run.statistics.scale) & (in_trough | at_overflow)
-
-
-def _is_left_alone(program: Program, inputs: Inputs, run: RunState, x0: Blocks, x: Blocks) -> Array:
-    """Whether the user's chain lets the iterate stay at this point. A projection may not."""
-    if program.chain.is_bare:
-        return jnp.asarray(True)
-    at_rest = run._replace(x=x, opt_state=restart.first_state(program, x0, run.settings))
-    return _is_near(program, inputs, run, x0, x, step.without_update(program, inputs, at_rest))
+    eps, depth = float(jnp.finfo(scales.travel.dtype).eps), -state.value
+    in_trough = (eps**0.5 * scales.travel > 1) & (state.axes.steepest_wall.astype(depth.dtype) > 2 * depth)
+    at_overflow = (eps * scales.travel > 1) & state.axes.has_failed
+    return (eps**0.5 * depth > scale) & (in_trough | at_overflow)

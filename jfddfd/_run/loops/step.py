@@ -113,11 +113,11 @@ def next_turn(program: Program, inputs: Inputs, run: RunState, limit: Limit) -> 
     return new._replace(status=jnp.where(ends_now, _status(new, overflowed=False), run.status)), info
 
 
-def without_update(program: Program, inputs: Inputs, run: RunState) -> Blocks:
-    """Where the rest of the chain takes the iterate if none of our optimizers moves it."""
+def chained(program: Program, inputs: Inputs, run: RunState, update_like: Callable[[Array], Array]) -> Blocks:
+    """Where the rest of the chain takes the iterate if each of our optimizers gives this update."""
 
     def take(index: int, setup: Setup, state: FDDFDState, params: Any, x: Blocks, _: None) -> Any:
-        return blocks.zeros(x), state, None
+        return jax.tree.map(update_like, x), state, None
 
     return _through_chain(program, inputs, run, take, [None] * len(program.setups))[0].x
 

@@ -4,7 +4,6 @@ At each pause Python can see Ctrl-C, the clock, a callback and a checkpoint. The
 not depend on where it pauses.
 """
 
-import contextlib
 import dataclasses
 import functools
 import time
@@ -69,28 +68,28 @@ class Watch:
         glance: Callable[[Batch], Progress],
         save: Callable[[Checkpoint, Batch], None],
         batch: Batch,
-        last_step: int | None,
+        bar: "Bar",
         distributed: bool,
     ) -> tuple[Batch, Status]:
         """Run to the end, or until the returned status. `advance` goes up to a step, and says which is due next."""
         clock, steps, stopped = int(np.min(batch.run.nit)), 1, Status.RUNNING
-        with contextlib.closing(_Bar(self.progress, clock, last_step)) as bar:
-            while clock != NEVER and stopped == Status.RUNNING:
-                until = min(clock + steps, NEVER)
-                if self.callback_every:
-                    until = min(until, clock + self.callback_every - clock % self.callback_every)
-                before, taken = self.seconds, until - clock
-                batch, due = advance(batch, until)
-                clock = int(due)
-                steps = self._next_steps(taken, self.seconds - before)
-                stopped = self._pause(functools.partial(glance, batch), bar, until)
-                saving = self.checkpoint is not None and self.checkpoint.is_due()
-                steps, stopped, saving = _agree(steps, stopped, saving) if distributed else (steps, stopped, saving)
-                if self.checkpoint is not None and (saving or clock == NEVER or stopped != Status.RUNNING):
-                    save(self.checkpoint, batch)
+        bar.open(clock)
+        while clock != NEVER and stopped == Status.RUNNING:
+            until = min(clock + steps, NEVER)
+            if self.callback_every:
+                until = min(until, clock + self.callback_every - clock % self.callback_every)
+            before, taken = self.seconds, until - clock
+            batch, due = advance(batch, until)
+            clock = int(due)
+            steps = self._next_steps(taken, self.seconds - before)
+            stopped = self._pause(functools.partial(glance, batch), bar, until)
+            saving = self.checkpoint is not None and self.checkpoint.is_due()
+            steps, stopped, saving = _agree(steps, stopped, saving) if distributed else (steps, stopped, saving)
+            if self.checkpoint is not None and (saving or clock == NEVER or stopped != Status.RUNNING):
+                save(self.checkpoint, batch)
         return batch, stopped
 
-    def _pause(self, glance: Callable[[], Progress], bar: "_Bar", step: int) -> Status:
+    def _pause(self, glance: Callable[[], Progress], bar: "Bar", step: int) -> Status:
         calling = self.callback is not None and step % (self.callback_every or 1) == 0
         if self.progress or calling:
             progress = glance()._replace(seconds=self.seconds)
@@ -121,16 +120,20 @@ def _asks_to_stop(callback: Any, progress: Progress) -> bool:
     return (answer is True or (getattr(answer, "dtype", None) == np.bool_ and np.size(answer) == 1)) and bool(answer)
 
 
-class _Bar:
+class Bar:
     """A progress bar over steps. Its rate leaves out the first pause, which includes compiling."""
 
-    def __init__(self, shown: bool, first_step: int, last_step: int | None) -> None:
+    def __init__(self, shown: bool, last_step: int | None) -> None:
+        self._shown, self._last_step = shown, last_step
         self._first: Progress | None = None
-        self._bar = None
-        if shown:
+        self._bar: Any = None
+
+    def open(self, first_step: int) -> None:
+        """A run that goes on after its final check keeps its bar."""
+        if self._shown and self._bar is None:
             import tqdm.auto  # In a notebook without widgets, importing it warns.
 
-            self._bar = tqdm.auto.tqdm(initial=first_step, total=last_step, unit="step")
+            self._bar = tqdm.auto.tqdm(initial=first_step, total=self._last_step, unit="step")
 
     def show(self, progress: Progress) -> None:
         if self._bar is None:
