@@ -139,6 +139,11 @@ class Compiled:
     def is_compiling(self, function: Callable[..., Any]) -> bool:
         return function in self._ahead and not self._ahead[function].done()
 
+    def meanwhile(self, function: Callable[..., Any], chores: Iterator[None]) -> None:
+        """Iterate over `chores` for as long as `function` is compiling."""
+        while self.is_compiling(function) and next(chores, False) is None:
+            pass
+
     def _jit(self, function: Callable[..., Any], level: int | None) -> Any:
         if (function, level) not in self._jitted:
 

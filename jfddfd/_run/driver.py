@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -22,9 +21,9 @@ from jfddfd._run.call.request import Request
 from jfddfd._run.check import loop as check
 from jfddfd._run.check import verdict
 from jfddfd._run.check.noise import with_noise_named
-from jfddfd._run.loops import fused, restart, resume
+from jfddfd._run.loops import ending, fused, restart, resume
+from jfddfd._run.loops.ending import Ending, Verdict
 from jfddfd._run.loops.fused import OnCores
-from jfddfd._run.loops.restart import Ending, Verdict
 from jfddfd._run.loops.stepwise import Stepwise
 from jfddfd._run.loops.watch import Bar, Watch
 from jfddfd._run.result import Progress, Result
@@ -111,14 +110,14 @@ class _Driver:
     def _result_in_trace(self) -> Result:
         self.watch.check_unused()
         standing = self._first_standing()
-        standing = standing._replace(endings=self.compiled.call(restart.open_endings, standing.batch.packed))
+        standing = standing._replace(endings=self.compiled.call(ending.open_endings, standing.batch.packed))
         return self._result(check.repeated(_is_open, functools.partial(self._attempt, self._in_trace), standing))
 
     def _result(self, standing: _Standing) -> Result:
         job, batch, stopped = self.job, standing.batch, standing.stopped
         statuses = _checks.library(stopped).asarray([job.budget.spent, stopped], np.int32)
         finishing = job.inputs.blind, batch.packed, standing.endings, job.budget.limit, statuses
-        restarts, violations = self.compiled.call(restart.finish, *finishing)
+        restarts, violations = self.compiled.call(ending.finish, *finishing)
         history = batch.history and self.compiled.call(restart.whole_history, job.inputs.for_history, batch)
         state = self._state(batch, standing.inheritance)
         if job.budget.repeats and stopped == Status.RUNNING:
@@ -136,10 +135,9 @@ class _Driver:
             unfinished = next(iter(self.evaluator.unfinished), None)
             if unfinished is not None and len(unfinished[1].rows) != self.job.program.restarts:
                 unfinished = None
-            endings = self.compiled.call(restart.interrupted, self.job.inputs.blind, standing.batch.packed, unfinished)
-            salvage.attach(
-                error, self._result(standing._replace(endings=endings, stopped=np.int32(Status.INTERRUPTED)))
-            )
+            endings = self.compiled.call(ending.interrupted, self.job.inputs.blind, standing.batch.packed, unfinished)
+            interrupted = standing._replace(endings=endings, stopped=np.int32(Status.INTERRUPTED))
+            salvage.attach(error, self._result(interrupted))
         if self.watch.checkpoint is not None:
             self._save(standing.inheritance, self.watch.checkpoint, standing.batch)
 
@@ -154,8 +152,8 @@ class _Driver:
             is_ending &= ~searches_again | (stopped != int(Status.RUNNING))
 
         spend = np.bool_(budget.last)
-        reply = self.evaluator(call(restart.last_query, inputs, batch.packed, is_ending, spend))
-        endings = call(restart.ended, inputs, batch.packed, old.endings, is_ending, reply, spend, stopped)
+        reply = self.evaluator(call(ending.last_query, inputs, batch.packed, is_ending, spend))
+        endings = call(ending.ended, inputs, batch.packed, old.endings, is_ending, reply, spend, stopped)
         endings = check.checked(self.compiled, self.evaluator, batch.packed, endings, budget.limit)
         if not self.job.program.noisy and _may_go_on(batch, endings, stopped):
             batch, endings = call(verdict.going_on, inputs, batch, endings, budget.limit, old.attempts < _MOST_ATTEMPTS)
@@ -181,10 +179,8 @@ class _Driver:
         return self.contexts.enter_context(contextlib.closing(bar))
 
     def _from_python(self, loop: Stepwise | OnCores, bar: Bar, old: _Standing) -> tuple[Batch, Any]:
-        save, distributed = (
-            functools.partial(self._save, old.inheritance),
-            self.job.program.distributed_mesh is not None,
-        )
+        save = functools.partial(self._save, old.inheritance)
+        distributed = self.job.program.distributed_mesh is not None
         batch, stopped = self.watch.drive(loop.advance, self._glance, save, old.batch, bar, distributed)
         return batch, np.int32(stopped)
 
@@ -207,20 +203,20 @@ class _Driver:
         if not is_new:
             return
         self.compiled.ahead(*starting)
-        ending = self._compile_ending(batch.packed)
+        chores = self._compile_ending(batch.packed)
         if isinstance(loop, Stepwise):
-            loop.prepare(batch, ending)
+            loop.prepare(batch, chores)
         else:
-            list(itertools.takewhile(lambda _: seeing.is_compiling(fused.advance), ending))
+            seeing.meanwhile(fused.advance, chores)
 
     def _compile_ending(self, packed: Any) -> Iterator[None]:
         """A piece at each iteration, for a thread that would otherwise wait."""
         job, ahead, inputs = self.job, self.compiled.ahead, self.job.inputs.blind
         is_ending, spend = np.ones(job.program.restarts, bool), np.bool_(job.budget.last)
-        ahead(restart.last_query, inputs, packed, is_ending, spend)
-        endings = ahead(restart.ended, inputs, packed, None, is_ending, self.evaluator.blank(), spend, np.int32(0))
+        ahead(ending.last_query, inputs, packed, is_ending, spend)
+        endings = ahead(ending.ended, inputs, packed, None, is_ending, self.evaluator.blank(), spend, np.int32(0))
         yield
-        ahead(restart.finish, inputs, packed, endings, job.budget.limit, np.zeros(2, np.int32))
+        ahead(ending.finish, inputs, packed, endings, job.budget.limit, np.zeros(2, np.int32))
         yield
         if job.request.target is None and not job.program.noisy:
             yield from check.compile_ahead(self.compiled, self.evaluator, packed, endings, job.budget.limit)

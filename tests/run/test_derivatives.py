@@ -124,6 +124,7 @@ def test_a_run_that_has_not_converged_has_no_derivative():
         return jnp.cosh(x - a)
 
     assert slope(fun, 1.0) == pytest.approx(1, abs=1e-3)
+    assert slope(fun, 1.0, max_steps=100, optimizer=jfddfd.fd_dfd(decay=0.95)) == pytest.approx(1, abs=1e-3)
     for options in ({"max_steps": 3}, {"target": 100.0, "x0": -5.0, "optimizer": jfddfd.fd_dfd(sigma=0.1)}):
         with pytest.warns(UserWarning, match="no smooth minimum"):
             assert np.isnan(slope(fun, 1.0, **options))

@@ -84,7 +84,7 @@ def _tangents(
     found = jax.lax.stop_gradient(x)
     point = examined(found, objective, inner(objective), outer(inner(objective)), is_fixed, region)
     held, is_free = point.held, ~(point.held.low | point.held.high | is_fixed)
-    is_isolated = claim.success & point.is_isolated
+    is_isolated = point.is_isolated & (claim.success | point.is_close_to(found, known.start))
 
     def placed(x: Array, arguments: _Arguments) -> Array:
         """With each coordinate that is not free following its bound, or its start."""

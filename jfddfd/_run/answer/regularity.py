@@ -22,6 +22,8 @@ _ROUNDINGS = 16
 _FLAT = 0.1
 # The most steps of Newton's method.
 _STEPS = 3
+# A run has all but arrived if this share of its way is left.
+_CLOSE = 0.003
 
 Function = Callable[[Array], Array]
 
@@ -77,12 +79,19 @@ class Examined(NamedTuple):
         held: See `Held`.
         is_smooth: Whether the objective is smooth around it.
         is_isolated: Whether it also curves up in every direction that is free.
+        scales: See `Scaled`.
     """
 
     x: Array
     held: Held
     is_smooth: Array
     is_isolated: Array
+    scales: Array
+
+    def is_close_to(self, answer: Array, start: Array) -> Array:
+        """Whether a run that has no `success`, since its steps ended first, had all but arrived."""
+        left, way = (jnp.where(self.scales > 0, (answer - each) / or_one(self.scales), 0) for each in (self.x, start))
+        return jnp.max(jnp.abs(left)) <= _CLOSE * jnp.max(jnp.abs(way))
 
 
 def examined(
@@ -102,10 +111,11 @@ def examined(
         on_bounds, stepped = held.placed(old.x, region), region.clip(x + step)
         is_held, is_lower = jax.vmap(value_at)(jnp.stack([on_bounds, stepped])) <= value + tolerance(value)
         new = jnp.where(is_fixed, x, _just_inside(jnp.where(is_lower | is_isolated, stepped, x), region))
-        return Examined(new, held, is_held & (is_smooth | old.is_smooth), is_held & is_isolated), steps + 1
+        is_smooth, is_isolated = is_held & (is_smooth | old.is_smooth), is_held & is_isolated
+        return Examined(new, held, is_smooth, is_isolated, scaled.scales), steps + 1
 
     no, none = jnp.zeros_like(x[0], bool), jnp.zeros_like(x, bool)
-    first = Examined(x, Held(none, none), no, no), jnp.int32(0)
+    first = Examined(x, Held(none, none), no, no, jnp.zeros_like(x)), jnp.int32(0)
     return jax.lax.while_loop(lambda carry: ~carry[0].is_isolated & (carry[1] < _STEPS), once, first)[0]
 
 

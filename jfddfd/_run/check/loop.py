@@ -13,7 +13,7 @@ from jfddfd._run.call.evaluation import Evaluator
 from jfddfd._run.call.packing import PackedTree
 from jfddfd._run.call.program import Limit
 from jfddfd._run.check import verdict
-from jfddfd._run.loops.restart import Ending, Verdict
+from jfddfd._run.loops.ending import Ending, Verdict
 
 
 def checked(compiled: Compiled, evaluate: Evaluator, restarts: PackedTree, endings: Ending, limit: Limit) -> Ending:

@@ -19,7 +19,7 @@ from jfddfd._run.check.frame import Frame
 from jfddfd._run.check.probing import Probes, Probing, Stage
 from jfddfd._run.check.scales import Scales, is_free, is_left_alone
 from jfddfd._run.loops import restart, stopping
-from jfddfd._run.loops.restart import Ending, Verdict
+from jfddfd._run.loops.ending import Ending, Verdict
 from jfddfd._solvers.status import Status, first_true
 from jfddfd._solvers.values import differs, evaluated, tolerance
 from jfddfd._space import blocks
@@ -63,12 +63,9 @@ def begin(program: Program, inputs: Inputs, cases: Case, index: Array) -> Check:
         run, answer = case.packed.unpack(), case.ending.answer
         first = _at_start(program, run, case.start)
         scales = Scales.at(answer.x, program, first)
-        frame = Frame.around(
-            answer.x, first.x, scales.sizes, is_free(program, inputs, run, first, scales), inputs.space
-        )
-        state = probing.begin(
-            frame, answer, run.statistics.scale, case.ending.verdict == int(Verdict.DUE), inputs.space
-        )
+        free = is_free(program, inputs, run, first, scales)
+        frame = Frame.around(answer.x, first.x, scales.sizes, free, inputs.space)
+        state = probing.begin(frame, answer, run.statistics.scale, case.ending.have(Verdict.DUE), inputs.space)
         # The limit keeps back one evaluation for the last iterate, which has been made.
         allowance = case.limit.evals - run.nfev - case.ending.calls + 1
         return Check(state, calls=jnp.int32(0), allowance=allowance, problem=run.problem)
@@ -131,7 +128,7 @@ def judged(program: Program, inputs: Inputs, cases: Case, index: Array, checks: 
 
 
 def _tile(program: Program, inputs: Inputs, cases: Case, index: Array) -> Case:
-    """The last one overlaps the one before, whose restarts are no longer due."""
+    """One that would pass the end overlaps restarts that are no longer due."""
     cases, size = cases._replace(start=program.for_each(inputs.starts)), tile_size(program)
     if size == program.restarts:
         return cases

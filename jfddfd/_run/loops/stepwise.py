@@ -146,8 +146,7 @@ class Stepwise:
         for other in range(self._waiting.bit_length()):
             if self._waiting >> other & 1 and self._compiled.is_compiling(tell):
                 self._compile_ahead(other, packed)
-        while self._compiled.is_compiling(tell) and next(self._ending, StopIteration) is not StopIteration:
-            pass
+        self._compiled.meanwhile(tell, self._ending)
 
     def _compile_ahead(self, turn: int, packed: PackedTree) -> None:
         tell = self._piece(_tell, turn)
