@@ -14,7 +14,7 @@ import numpy as np
 
 from jfddfd import _checks
 
-_MOST_KEYS = 256
+_MOST_KEYS = 64
 # The programs that compile at a time.
 _COMPILERS = 2
 # XLA's older code generator compiles our many small kernels in half the time, but wide ones run up to half as long

@@ -110,6 +110,8 @@ class _Driver:
     def _result_in_trace(self) -> Result:
         self.watch.check_unused()
         standing = self._first_standing()
+        if standing.inheritance is None and not self.job.request.needs_check:
+            return self._result(self._attempt(self._in_trace, standing))
         standing = standing._replace(endings=self.compiled.call(ending.open_endings, standing.batch.packed))
         return self._result(check.repeated(_is_open, functools.partial(self._attempt, self._in_trace), standing))
 
@@ -154,8 +156,9 @@ class _Driver:
         spend = np.bool_(budget.last)
         reply = self.evaluator(call(ending.last_query, inputs, batch.packed, is_ending, spend))
         endings = call(ending.ended, inputs, batch.packed, old.endings, is_ending, reply, spend, stopped)
-        endings = check.checked(self.compiled, self.evaluator, batch.packed, endings, budget.limit)
-        if not self.job.program.noisy and _may_go_on(batch, endings, stopped):
+        if self.job.request.needs_check:
+            endings = check.checked(self.compiled, self.evaluator, batch.packed, endings, budget.limit)
+        if self.job.request.needs_check and _may_go_on(batch, endings, stopped):
             batch, endings = call(verdict.going_on, inputs, batch, endings, budget.limit, old.attempts < _MOST_ATTEMPTS)
         return _Standing(batch, inheritance, endings, old.attempts + np.int32(1), stopped)
 
@@ -218,7 +221,7 @@ class _Driver:
         yield
         ahead(ending.finish, inputs, packed, endings, job.budget.limit, np.zeros(2, np.int32))
         yield
-        if job.request.target is None and not job.program.noisy:
+        if job.request.needs_check:
             yield from check.compile_ahead(self.compiled, self.evaluator, packed, endings, job.budget.limit)
 
     def _first_standing(self) -> _Standing:

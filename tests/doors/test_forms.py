@@ -40,6 +40,7 @@ FORMS = {
 # The doors that own the loop read a plain sequence of Python's numbers as an array, as SciPy does.
 SEQUENCES = "list of floats", "tuple of floats"
 OPT = jfddfd.fd_dfd(decay=0.9)
+QUICK = {"optimizer": OPT, "target": 1e-5}
 
 
 def residuals(params, xp=jnp):
@@ -80,8 +81,8 @@ KEEPING = {
     "jitted value_and_grad": (lambda params: by_gradient(params, jax.jit), 0.1),
 }
 SOLVING = {
-    "minimize": (lambda params: jfddfd.minimize(loss, params, optimizer=OPT, target=1e-5).x, 1e-4),
-    "host": (lambda params: jfddfd.minimize(jfddfd.host_objective(lambda p: loss(p, np)), params, max_steps=9).x, 1e-4),
+    "minimize": (lambda params: jfddfd.minimize(loss, params, **QUICK).x, 1e-4),
+    "host": (lambda params: jfddfd.minimize(jfddfd.host_objective(lambda p: loss(p, np)), params, **QUICK).x, 1e-4),
     "least_squares": (lambda params: jfddfd.least_squares(residuals, params, target=1e-5).x, 1e-4),
     "sweep": (
         lambda params: jfddfd.sweep(loss, params, jfddfd.fd_dfd, {"decay": [0.9]}, restarts=1, target=1e-5).result.x,

@@ -1,6 +1,6 @@
 """No work is lost, and none is done twice."""
 
-import os
+import itertools
 import signal
 import threading
 
@@ -89,20 +89,23 @@ def test_ctrl_c_in_a_fused_batch_keeps_the_groups_so_far(monkeypatch):
 
 
 def test_ctrl_c_does_not_wait_for_a_worker_that_hangs():
-    release, finished = threading.Event(), []
+    calls, release, finished = itertools.count(), threading.Event(), []
 
     def fun(x):
-        if x[0] != 0 and not release.is_set():
-            if not finished:
-                finished.append(False)
-                os.kill(os.getpid(), signal.SIGINT)
+        if next(calls) == 5:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
             finished.append(release.wait(20))
         return np.sum(x**2)
 
-    with pytest.raises(KeyboardInterrupt):
-        minimize(host_objective(fun, workers=2), [0, 0])
-    assert not any(finished)
-    release.set()
+    # A process in the background ignores the signal.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            minimize(host_objective(fun, workers=2), [0, 0])
+        assert not finished
+    finally:
+        release.set()
+        signal.signal(signal.SIGINT, before)
 
 
 def test_an_unusable_folder_is_refused_before_the_first_evaluation(tmp_path):

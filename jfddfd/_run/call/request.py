@@ -79,6 +79,11 @@ class Request:
         return self.is_host and not self.noisy
 
     @property
+    def needs_check(self) -> bool:
+        """Whether `success` rests on the final check. A target is its own, and under noise no one value tells."""
+        return self.target is None and not self.noisy
+
+    @property
     def numbers(self) -> tuple[Any, ...]:
         """Those that may be traced, besides `args`."""
         return self.x0, self.sigma, self.starts, self.bounds, self.target, self.tol, self.key, self.state

@@ -19,8 +19,6 @@ from jfddfd._run.loops.ending import Ending, Verdict
 def checked(compiled: Compiled, evaluate: Evaluator, restarts: PackedTree, endings: Ending, limit: Limit) -> Ending:
     """With a verdict for each restart that is due. `compiled` is of the blind program."""
     program, inputs = evaluate.program, evaluate.inputs.blind
-    if program.noisy:
-        return endings
     may_vary = np.bool_(program.takes_key or (evaluate.host is None and evaluate.inputs.objective.calls_python))
 
     def asked(checks: verdict.Check) -> tuple[Any, ...]:
