@@ -45,7 +45,7 @@ def test_successes_are_binomial_whichever_coordinates_decide(name, sampler, dim,
     opt = OPTIMIZERS[name](
         sampler=sampler, **({"attempts": False} if name == "adaptive_fd_dfd" else {"num_samples": 4})
     )
-    run = {"optimizer": opt, "restarts": RESTARTS, "tile_size": RESTARTS, "max_steps": 5}
+    run = {"optimizer": opt, "restarts": RESTARTS, "tile_size": RESTARTS, "max_steps": 5, "target": -1}
     ends = jax.jit(lambda weight, key: jfddfd.minimize(rugged, np.full(dim, 1.3), args=weight, key=key, **run).state.x)
     for weight in (1e6, 1.0):
         values = np.array([ends(weight, key) for key in range(KEYS)])
@@ -57,7 +57,7 @@ def test_a_sweep_that_one_coordinate_decides_is_not_all_or_nothing():
     def fun(x):
         return 1e4 * (x[0] ** 2 + jnp.sin(2.5 * jnp.pi * x[0]) ** 2) + sphere(x[1:])
 
-    run = {"optimizer": jfddfd.fd_dfd(sigma=1, decay=0.8, num_samples=4), "restarts": 64, "max_steps": 60}
+    run = {"optimizer": jfddfd.fd_dfd(sigma=1, decay=0.8, num_samples=4), "restarts": 64, "max_steps": 60, "target": -1}
     ends = jax.jit(lambda key: jfddfd.minimize(fun, np.full(40, 1.3), key=key, **run).state.x[:, 0])
     assert_binomial(np.abs([ends(key) for key in range(KEYS)]) < 0.2)
 
