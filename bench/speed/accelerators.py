@@ -69,7 +69,7 @@ def compiled(function, device, *arguments):
 
 
 def loops(text):
-    """For each loop that evaluates the objective: its trip count or None, its kernels, and whether it holds none."""
+    """For each loop of steps that evaluates the objective: its trip count or None, its kernels, and whether it holds none."""
     bodies = dict(re.findall(r"^(?:ENTRY )?%?([\w.-]+) \([^\n]*\{\n(.*?)^\}", text, re.M | re.S))
 
     def kernels(name):
@@ -82,7 +82,8 @@ def loops(text):
 
     for line in re.findall(r"^.* while\(.*$", text, re.M):
         count, body = re.search(r'"known_trip_count":\{"n":"(\d+)"', line), re.search(r"body=%?([\w.-]+)", line)[1]
-        if "objective" in inlined(body):
+        # The final check's loop evaluates it too, but takes no step.
+        if "objective" in inlined(body) and "jit(rows_in_jax)" not in inlined(body):
             yield count and int(count[1]), kernels(body), " while(" not in bodies[body]
 
 

@@ -134,7 +134,7 @@ def test_each_problem_of_a_batch_under_jit_gets_its_own_verdict():
 
 @pytest.mark.slow
 def test_many_coordinates_are_checked_in_tiles(monkeypatch):
-    monkeypatch.setattr("jfddfd._run.check.verdict.most_numbers", lambda device: 2**20)
+    monkeypatch.setattr("jfddfd._run.check.verdict.most_numbers", lambda device: 2**23)
     starts = np.outer([1, 0, 1, 0, 1], np.ones(1500, np.float32))
     opt = jfddfd.fd_dfd(sigma=1e-3, decay=0.01)
     restarts = minimize(bowl, starts[0], starts=starts, optimizer=opt, max_evals=10_000).restarts

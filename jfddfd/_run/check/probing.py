@@ -33,7 +33,8 @@ _WAY = (10.0, 1.0, 0.1, 1e-3, -0.03, 0.0)
 _NUM_LINES = len(_NEWTON) + len(_WAY)
 # A side seldom takes more steps than this.
 _USUAL_TRIES = 3
-_MOST_ROWS = 128
+# The points of one step, which all restarts of a tile hold at once.
+_MOST_ROWS = 20
 
 
 class Stage(enum.IntEnum):

@@ -28,8 +28,8 @@ from jfddfd.states import FDDFDState, RunState
 
 # A search that `tol` ends may be this many times as far from its minimum.
 _TOL_REACH = 100.0
-# A step holds its points about this many times.
-_COPIES = 8
+# A tile's points take this share of what may be evaluated at once, since the check holds them a dozen times over.
+_SHARE = 1 / 128
 
 
 class Case(NamedTuple):
@@ -52,8 +52,8 @@ class Check(NamedTuple):
 
 def tile_size(program: Program) -> int:
     """How many restarts are checked at a time."""
-    numbers = _COPIES * probing.num_rows(program.layout.size) * max(program.layout.size, program.num_residuals)
-    return int(np.clip(most_numbers(program.device) * program.num_devices // numbers, 1, program.restarts))
+    numbers = probing.num_rows(program.layout.size) * max(program.layout.size, program.num_residuals)
+    return int(np.clip(_SHARE * most_numbers(program.device) * program.num_devices // numbers, 1, program.restarts))
 
 
 def begin(program: Program, inputs: Inputs, cases: Case, index: Array) -> Check:
