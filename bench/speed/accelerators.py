@@ -69,7 +69,7 @@ def compiled(function, device, *arguments):
 
 
 def loops(text):
-    """For each loop of steps that evaluates the objective: its trip count or None, its kernels, and whether it holds none."""
+    """For each loop of steps: its trip count or None, its kernels, and whether it holds none."""
     bodies = dict(re.findall(r"^(?:ENTRY )?%?([\w.-]+) \([^\n]*\{\n(.*?)^\}", text, re.M | re.S))
 
     def kernels(name):
