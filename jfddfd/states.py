@@ -19,7 +19,7 @@ class FDDFDState(NamedTuple):
         status: A `Status`: RUNNING, or why further steps would gain nothing.
         idle: The number of steps in a row whose values were flat.
         varied: Whether the values have ever differed.
-        reflected: Unused. It keeps the stored states of the paper's methods as they were.
+        reflected: A checksum that shows whether the user has set `sigma`. Stored states give the field its name.
         memory: The solver's own state. It is for storing, and not for reading.
     """
 

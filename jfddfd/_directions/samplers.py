@@ -51,6 +51,7 @@ class Stencil(NamedTuple):
         center: Evaluate at the iterate too.
         orthogonal: Rows have one length, near sqrt(d), and each run of d rows is orthogonal, or nearly so.
         rank: That of a matrix's part of each row, for the sampler "low_rank".
+        visits: Some point of each step must be exactly the iterate. Without a center, one more is.
     """
 
     sampler: str
@@ -59,6 +60,7 @@ class Stencil(NamedTuple):
     center: bool
     orthogonal: bool = False
     rank: int = 1
+    visits: bool = False
 
     def factors(self, slot: Slot) -> bool:
         """Whether this leaf's directions are low-rank, if it is a block of its own."""

@@ -1,6 +1,8 @@
 """The step in two halves, for callers who evaluate the objective themselves."""
 
 import contextlib
+import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -13,10 +15,13 @@ from jax import Array
 from jfddfd import _checks
 from jfddfd._compile import Compiled
 from jfddfd._objective.calling import as_numbers, in_order
+from jfddfd._optax import links
 from jfddfd._optax.chain import cast_like, find_ours, inspected, replace_ours, update_chain, visit, with_integers_of
 from jfddfd._optax.optimizer import Optimizer
 from jfddfd._optax.step import Proposal
 from jfddfd._optax.transformation import opened, own_ask, own_tell
+from jfddfd._space import hidden
+from jfddfd._space.layout import Layout
 from jfddfd._space.leaves import Skeleton, as_floats, as_params, is_inexact, is_number_list, split, zeros_like
 from jfddfd.states import FDDFDState
 
@@ -127,10 +132,16 @@ def _call(half: Callable[..., Any], opt: Any, state: Any, params: Any, extra_arg
 
 def _ask(source: Source, state: Any, data: list[Any]) -> list[Array]:
     params, extra_args = source[1].fill(data)
-    (optimizer,) = visit(source[0], state, params, extra_args, lambda optimizer, *_: optimizer)
-    proposal = own_ask(*opened(optimizer, find_ours(state)[0], params), params)
+    ((optimizer, seen),) = visit(source[0], state, params, extra_args, _optimizer_and_form)
+    own = hidden.like(seen, params)
+    proposal = dataclasses.replace(own_ask(*opened(optimizer, find_ours(state)[0], own), own), all_params=params)
     points = proposal.points.at(jnp.arange(proposal.setup.num_rows, dtype=jnp.int32))
     return jax.vmap(lambda point: split(proposal.tree(point))[1])(points)
+
+
+def _optimizer_and_form(optimizer: Optimizer, state: FDDFDState, params: Any) -> tuple[Optimizer, Any]:
+    """Without the arrays, which may belong to a branch of the chain."""
+    return optimizer, jax.tree.map(lambda _: 0, params)
 
 
 def _tell(source: Source, state: Any, data: list[Any], values: Array, violations: Any) -> tuple[list[Array], Any]:
@@ -150,6 +161,15 @@ def _tell(source: Source, state: Any, data: list[Any], values: Array, violations
         return *own_tell(proposal, told(proposal)), kept
 
     params, extra_args = source[1].fill(data)
+    _warn_of_missing_gradients(source[0], state, params, extra_args)
     updates, new_state, _ = update_chain(source[0], zeros_like(params), state, params, take, extra_args)
     params = jax.tree.map(lambda leaf, by: optax.apply_updates(leaf, by) if is_inexact(leaf) else leaf, params, updates)
     return split(params)[1], cast_like(new_state, replace_ours(state, find_ours(new_state)))
+
+
+def _warn_of_missing_gradients(opt: Any, state: Any, params: Any, extra_args: Any) -> None:
+    ((optimizer, seen),) = visit(opt, state, params, extra_args, _optimizer_and_form)
+    if hidden.has_any(seen):
+        own = Layout.of(hidden.like(seen, params), optimizer.mask)
+        bound = optax.GradientTransformation(opt.init, functools.partial(opt.update, **extra_args))
+        links.of_chain(bound, state, Layout.of(params), [own]).warn_of_missing_gradients("`tell`")

@@ -4,10 +4,12 @@ Chains pass states down and up untouched. So for one `update` a `Delegated` take
 and the optimizer that gets it lets the caller take the step.
 """
 
+import contextlib
 import dataclasses
 import functools
 import operator
-from collections.abc import Callable, Hashable, Mapping
+import re
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +24,8 @@ from jfddfd._optax.optimizer import Optimizer
 from jfddfd._space.layout import Layout
 from jfddfd._space.leaves import holds_integers, is_inexact, is_number, split, with_arrays, with_moving_integers
 from jfddfd.states import FDDFDState
+
+_OWN_LOOP = "Leave it out here, or call `update` in a loop of your own."
 
 # From an optimizer's place among ours, the optimizer, its state, the parameters and what is kept: the new
 # updates, state and kept.
@@ -77,9 +81,49 @@ def update_chain(
         for index, ours in enumerate(find_ours(state))
     ]
     update = optax.with_extra_args_support(opt).update
-    updates, state = update(updates, replace_ours(state, delegated), params, **extra_args)
+    with _naming_the_link(state):
+        updates, state = update(updates, replace_ours(state, delegated), params, **extra_args)
     delegated = find_ours(state)
     return updates, replace_ours(state, [each.state for each in delegated]), [each.kept for each in delegated]
+
+
+class NeedsValue(TypeError):
+    """A link of the chain takes the objective's `value`, and was given none."""
+
+
+@contextlib.contextmanager
+def _naming_the_link(state: Any) -> Iterator[None]:
+    """Refuses the links and wrappers that work only in a user's own loop."""
+    if any(map(_is_lookahead, jax.tree.leaves(state, is_leaf=_is_lookahead))):
+        raise ValueError(f"optax.lookahead keeps two copies of the parameters. {_OWN_LOOP}")
+    try:
+        yield
+    except TypeError as error:
+        missing = re.match(r"(\w+).* missing \d+ required .*arguments?: (.*)", str(error))
+        if missing is None or "update" not in str(error):
+            raise
+        if missing[2] == "'value'":
+            raise NeedsValue(f"optax's {missing[1]} needs the objective's value: pass `value=` to `tell`.") from None
+        raise TypeError(f"The link {missing[1]} of the chain needs {missing[2]}. {_OWN_LOOP}") from None
+    except ValueError as error:
+        if Delegated.__name__ not in str(error):
+            raise
+        raise ValueError(
+            f"A wrapper resets our optimizer, as optax.contrib.sam does. Give it `reset_state=False`. Or: {_OWN_LOOP}"
+        ) from None
+
+
+def _is_lookahead(node: Any) -> bool:
+    return isinstance(node, optax.LookaheadState)
+
+
+def dry_run(opt: Any, updates: Any, state: Any, params: Any, step: Step, extra_args: Mapping[str, Any]) -> Any:
+    """`update_chain` with any `value` that a link needs: the updates, the state, and whether one does."""
+    try:
+        return *update_chain(opt, updates, state, params, step, extra_args)[:2], False
+    except NeedsValue:
+        extra_args = {**extra_args, "value": _opaque(jnp.zeros((), jnp.float32))}
+    return *update_chain(opt, updates, state, params, step, extra_args)[:2], True
 
 
 def visit(opt: Any, state: Any, params: Any, extra_args: Mapping[str, Any], look: Callable[..., Any]) -> list[Any]:
@@ -90,7 +134,7 @@ def visit(opt: Any, state: Any, params: Any, extra_args: Mapping[str, Any], look
         seen[index] = look(optimizer, state, params)
         return _like_updates(params), state, kept
 
-    update_chain(opt, _like_updates(params), state, params, idle, extra_args)
+    dry_run(opt, _like_updates(params), state, params, idle, extra_args)
     return [seen[index] for index in sorted(seen)]
 
 
@@ -117,12 +161,14 @@ class Chain(NamedTuple):
         layouts: The leaves that each of them moves.
         identity: That of all that the chain does as it is now.
         is_bare: Whether it is one of our optimizers and nothing else.
+        traced: The settings of any link that the caller's transformation is tracing.
     """
 
     optimizers: list[Optimizer]
     layouts: list[Layout]
     identity: Identity
     is_bare: bool
+    traced: tuple[Any, ...] = ()
 
     @property
     def key(self) -> Hashable:
@@ -147,9 +193,11 @@ def inspected(build: Callable[..., tuple[Any, Any, Any, Any]], *arguments: Any) 
     """
     found: dict[int, tuple[Optimizer, Layout, bytes | None]] = {}
     passed: list[Any] = []
+    whole: list[Layout] = []
 
     def stand_in(index: int, optimizer: Optimizer, state: FDDFDState, params: Any, kept: None) -> Any:
         layout = Layout.of(params, optimizer.mask)
+        _check_form(layout, whole[0])
         known, traced = _settings(optimizer, layout, state.count)
         found[index] = optimizer, layout, known
         updates, state, _ = _opaque((_like_updates(params), state, traced))
@@ -158,9 +206,10 @@ def inspected(build: Callable[..., tuple[Any, Any, Any, Any]], *arguments: Any) 
 
     def update(_: Any, *arguments: Any) -> Any:
         opt, first_state, params, extra_args = build(*arguments)
+        whole.append(Layout.of(params, mask=True))
         # Nothing may be worked out from the first state, since later ones differ.
         updates, state = _opaque((_like_updates(params), first_state))
-        updates, state, _ = update_chain(opt, updates, state, params, stand_in, extra_args)
+        updates, state, _ = dry_run(opt, updates, state, params, stand_in, extra_args)
         is_bare.append(isinstance(state, FDDFDState) and all(map(operator.is_, passed[0], (params, updates))))
         return jax.tree.leaves((updates, state))
 
@@ -170,7 +219,16 @@ def inspected(build: Callable[..., tuple[Any, Any, Any, Any]], *arguments: Any) 
     ours = [found[index] for index in sorted(found)]
     digest = identity.digest(chain.code.identity.digest, *jax.tree.leaves(chain), *(known for _, _, known in ours))
     optimizers, layouts = [optimizer for optimizer, _, _ in ours], [layout for _, layout, _ in ours]
-    return Chain(optimizers, layouts, chain.code.identity._replace(digest=digest), all(is_bare))
+    traced = tuple(filter(_checks.is_traced, chain.data))
+    return Chain(optimizers, layouts, chain.code.identity._replace(digest=digest), all(is_bare), traced)
+
+
+def _check_form(own: Layout, whole: Layout) -> None:
+    if not {*own.describe()} <= {*whole.describe()}:
+        raise ValueError(
+            "A wrapper such as optax.flatten or optax.contrib.split_real_and_imaginary hands our optimizer parameters "
+            "of another form than the objective's. Wrap only the later links: chain(scale_by_fd_dfd(), wrapper(...))."
+        )
 
 
 def _like_updates(params: Any) -> Any:

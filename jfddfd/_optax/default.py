@@ -16,6 +16,7 @@ from jfddfd._solvers.noise import noise_solver
 from jfddfd._solvers.portfolio.choice import FEWEST_SAMPLES, METRICS, self_tuning_solver
 from jfddfd._solvers.protocol import Solver, Traits
 from jfddfd._solvers.scales import needs_training
+from jfddfd._solvers.tracking import tracking_solver
 
 
 class _Default(float):
@@ -32,6 +33,7 @@ def adaptive_fd_dfd(
     key: ArrayLike = 0,
     metric: str = "auto",
     attempts: bool | None = None,
+    track: bool = False,
     sampler: str = "mirrored",
     rank: int | None = None,
     value_fn: Callable[..., Any] | None = None,
@@ -61,6 +63,9 @@ def adaptive_fd_dfd(
             each coordinate's scale, at a cost linear in d. "auto" is "full" for up to 128 dimensions.
         attempts: Whether a search that has ended is followed by others. By default only `minimize` does that.
             With True, `optax.tree.get(state, "best")` is the best point so far, and "best_value" its value.
+        track: Follow an objective that may change between any two steps, as in model-predictive control
+            (docs/tracking.md). You may move the parameters too. It never ends, takes any `num_samples`, by default
+            62, and with `bounds` needs no `sigma`.
         sampler: The source of the directions, as for `fd_dfd`. The method decides whether they come in
             opposite pairs, so "gaussian" is the same as "mirrored".
 
@@ -78,10 +83,15 @@ def adaptive_fd_dfd(
     _checks.choice("sampler", sampler, SAMPLERS)
     _checks.choice("metric", metric, METRICS)
     _checks.choice("attempts", attempts, (None, True, False))
-    num_samples = _checks.optional_count("num_samples", num_samples, FEWEST_SAMPLES)
+    _checks.choice("track", track, (True, False))
+    if track and (attempts or metric != "auto" or sampler == "low_rank"):
+        raise ValueError('`track` takes no `attempts`, no `metric` and no sampler="low_rank". Leave those out.')
+    num_samples = _checks.optional_count("num_samples", num_samples, 1 if track else FEWEST_SAMPLES)
     keyed, measure = callable(value_fn) and takes_key(value_fn), sigma is _NO_SIGMA
     rank, sigma = checked_rank(rank, sampler), 1.0 if measure else sigma
     make_solver = functools.partial(_solver, num_samples, metric, sampler, rank, attempts, keyed, measure)
+    if track:
+        make_solver = functools.partial(tracking_solver, num_samples, sampler, measure)
     return transformation(make_solver, sigma, key, value_fn, batch_size, mask, bounds, integrality, mesh)
 
 
@@ -98,5 +108,5 @@ def _solver(
     # Only `minimize` knows that an objective is free of noise, and then it asks for attempts.
     suits = not traits.attempts and needs_training(traits.layout, traits.noisy or keyed)
     if metric == "auto" and not attempts and (suits or sampler == "low_rank"):
-        return noise_solver(num_samples, sampler, rank, measure)
+        return noise_solver(num_samples, sampler, rank, measure, traits)
     return self_tuning_solver(num_samples, metric, sampler, rank, attempts, traits)

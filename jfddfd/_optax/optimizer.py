@@ -20,13 +20,14 @@ from jfddfd.states import FDDFDState, PairedState
 
 
 class Setup(NamedTuple):
-    """A solver, and where it moves. `ascent` signs the updates like a gradient."""
+    """A solver, and where it moves. `ascent` signs the updates like a gradient, and `restricted` is a trait."""
 
     solver: Solver
     space: Space
     sigma: Any
     chunks: Chunks
     ascent: bool
+    restricted: bool
 
     @property
     def num_rows(self) -> int:
@@ -65,7 +66,8 @@ class Setup(NamedTuple):
 
     def for_run(self, state: FDDFDState) -> FDDFDState:
         """From the state that `opt.init` has made, which may be that of another solver."""
-        return FDDFDState(*state)._replace(memory=self.solver.init(self.space.layout))
+        flags = {"varied": jnp.zeros((), bool), "reflected": jnp.zeros(1, bool)}
+        return FDDFDState(*state)._replace(memory=self.solver.init(self.space.layout), **flags)
 
     def reopen(self, state: FDDFDState) -> FDDFDState:
         return state._replace(memory=self.solver.reopen(state.memory))
@@ -99,5 +101,7 @@ class Optimizer:
         return self.setup(space, **traits).solver.takes_differences(layout, is_noisy)
 
     def setup(self, space: Space, **traits: Any) -> Setup:
-        solver = self.make_solver(Traits(space.layout, len(space.integers), **traits))
-        return Setup(solver, space.within(solver.arranged(space.layout)), self.sigma, self.chunks, self.ascent)
+        known = Traits(space.layout, len(space.integers), **traits)
+        solver = self.make_solver(known)
+        space = space.within(solver.arranged(space.layout))
+        return Setup(solver, space, self.sigma, self.chunks, self.ascent, known.restricted)

@@ -1,11 +1,13 @@
 """The one step that `update`, `ask` and `tell`, and `minimize` all take: ask, evaluate, tell."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
@@ -17,7 +19,7 @@ from jfddfd._solvers.perturbations import Perturbations
 from jfddfd._solvers.protocol import Context, Info, Points
 from jfddfd._solvers.status import Status, first_true
 from jfddfd._solvers.values import Evaluated, Summary, Values, better, evaluated, index_of_best, summarize
-from jfddfd._space import blocks
+from jfddfd._space import blocks, hidden
 from jfddfd._space.blocks import Blocks
 from jfddfd._space.space import radii
 from jfddfd.states import FDDFDState
@@ -28,23 +30,25 @@ Objective = Callable[[Any, Array, Array], Array]
 
 @dataclasses.dataclass(frozen=True)
 class Proposal:
-    """A step between `ask` and `tell`. `params` supplies the leaves that do not move."""
+    """A step between `ask` and `tell`. `params` supplies the leaves that do not move, and `all_params` the hidden."""
 
     setup: Setup
     state: FDDFDState
     params: Any
     context: Context
     points: Points
+    all_params: Any = None
 
     def tree(self, point: Blocks) -> Any:
-        return self.setup.space.layout.tree(point, self.params)
+        return hidden.filled(self.setup.space.layout.tree(point, self.params), self.all_params)
 
     def evaluate(self, objective: Objective) -> Array:
         """A row for each point."""
         key, setup, at = self.context.stream.objective_key(), self.setup, self.points.at
         if setup.solver.low_rank is not None:
             assert isinstance(self.points, Perturbations)
-            return low_rank.evaluate(self.points, self.params, lambda tree, index: objective(tree, key, index))
+            whole = functools.partial(hidden.filled, all_params=self.all_params)
+            return low_rank.evaluate(self.points, self.params, lambda tree, index: objective(whole(tree), key, index))
 
         def chunk(indices: Array) -> Array:
             is_large = setup.space.layout.apart and isinstance(indices, jax.Array)
@@ -75,7 +79,9 @@ def tell(
     at = at or points.at
     rows = _filled(rows, points.used)
     summary = summarize(rows[:, 0], setup.space.layout.dtype)
-    least = _least(setup, at, evaluated(rows), summary)
+    least = at_iterate(proposal, rows, at) if setup.restricted else _least(setup, at, evaluated(rows), summary)
+    if setup.restricted:  # The start has been booked already, unless the chain forbids it.
+        least = blocks.where(old.count == 0, evaluated(jnp.full_like(rows[0], jnp.inf), least.x), least)
     best = least if proposal.context.best is None else better(least, proposal.context.best)
     varied, constrained = old.varied | ~summary.flat, rows.shape[1] > 1
     solved = constrained and ~varied & (best.violation <= 0) & (best.value < jnp.inf)
@@ -95,6 +101,16 @@ def tell(
         memory=memory,
     )
     return _signed(setup, context, update), optax.tree.cast_like(new, old), info._replace(best=least, status=status)
+
+
+def at_iterate(proposal: Proposal, rows: Array, at: Callable[[Any], Blocks]) -> Evaluated:
+    """From the row whose point is the iterate. It has failed if there is none."""
+    space, x = proposal.setup.space, proposal.setup.space.snap(proposal.context.x)
+    # Large leaves take long to form, and have only solvers whose last row it is.
+    indices = np.arange(len(rows), dtype=np.int32)[-1 if space.layout.apart else 0 :]
+    is_other = jax.vmap(lambda point: blocks.maxima(jax.tree.map(jnp.not_equal, point, x))[0])(at(indices))
+    row = rows[indices][jax.lax.argmin(is_other, 0, jnp.int32)]
+    return evaluated(jnp.where(jnp.all(is_other), jnp.inf, row), x)
 
 
 def next_turn(setup: Setup, state: FDDFDState, x: Blocks, **known: Any) -> tuple[Blocks, FDDFDState, Info]:

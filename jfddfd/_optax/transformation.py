@@ -15,13 +15,13 @@ from jfddfd._directions import random
 from jfddfd._directions.chunks import Chunks
 from jfddfd._objective import calling, narrowing
 from jfddfd._objective.tracing import full_precision, trace
-from jfddfd._optax import step
+from jfddfd._optax import holding, step
 from jfddfd._optax.chain import Delegated
 from jfddfd._optax.optimizer import Optimizer, Setup
 from jfddfd._optax.step import Proposal
 from jfddfd._solvers.values import Evaluated, better
 from jfddfd._space import bounds as reading
-from jfddfd._space import leaves, resolution
+from jfddfd._space import hidden, leaves, resolution
 from jfddfd._space.layout import MOST_JOINED, Layout
 from jfddfd._space.leaves import with_arrays, zeros_like
 from jfddfd._space.space import Space, leaf_sigmas, radii
@@ -80,6 +80,7 @@ def _update(
     params: Any = None,
     *,
     value_fn: Callable[..., Any] | None = None,
+    all_params: Any = None,
     **extra_args: Any,
 ) -> tuple[Any, Any]:
     del updates
@@ -87,19 +88,25 @@ def _update(
         raise ValueError("`params` is required: call update(None, state, params, value_fn=...).")
     if isinstance(state, Delegated):
         return state.update(optimizer, params)
+    if hidden.has_any(params) and not jax.tree.leaves(params):  # No leaf has the label of this optimizer.
+        return params, state
+    hidden.check_supplied(params, all_params)
     value_fn = own_value_fn if value_fn is None else value_fn
     if value_fn is None:
-        raise ValueError("`value_fn` is required: pass the objective to update(..., value_fn=f) or to the optimizer.")
+        raise ValueError(
+            "`value_fn` is required: pass the objective to update(..., value_fn=f) or to the optimizer. Only the "
+            "latter works inside a wrapper that passes on no extra arguments, such as optax.lookahead."
+        )
     _checks.function("value_fn", value_fn)
-    return _stepped(
-        optimizer, value_fn, state, params, narrowing.read_anew(calling.named_arguments(value_fn, extra_args))
-    )
+    named = narrowing.read_anew(calling.named_arguments(value_fn, extra_args))
+    updates, state = _stepped(optimizer, value_fn, state, params, all_params, named)
+    return updates, holding.with_own_buffers(state)
 
 
 def _init(optimizer: Optimizer, params: Any) -> FDDFDState:
     if not jax.tree.leaves(params):
         # optax.tree_map_params calls init on a placeholder without leaves, which no mask or bound matches.
-        return stored.plain(_first_state(optimizer, Space(Layout.of(params)), params))
+        return holding.handed_out(_first_state(optimizer, Space(Layout.of(params)), params))
     for name in ("sigma", "bounds", "integrality"):
         leaves.check_labels(name, getattr(optimizer, name), params)
     # `update` gets a list of numbers as the tree that it is, so it stays one here.
@@ -119,7 +126,8 @@ def _init(optimizer: Optimizer, params: Any) -> FDDFDState:
         jax.eval_shape(lambda: radii(sigma, layout))
         sigmas = leaf_sigmas(sigma, layout)
         resolution.warn_of_lost_digits(layout, layout.select(params), sigmas, space.integer_entries)
-    state = _sharded(stored.plain(_first_state(optimizer, space, params)), layout.select(params))
+    state = holding.with_own_buffers(holding.handed_out(_first_state(optimizer, space, params)))
+    state = _sharded(state, layout.select(params))
     return PairedState(*state) if paired else state
 
 
@@ -139,7 +147,7 @@ def _sharded(state: FDDFDState, moving: list[Any]) -> FDDFDState:
 
 def _first_state(optimizer: Optimizer, space: Space, params: Any) -> FDDFDState:
     setup = optimizer.setup(space)
-    state = setup.init(optimizer.key)
+    state = holding.unsealed(setup.init(optimizer.key))
     if not setup.solver.num_searches:
         return state
     best = jax.tree.map(jnp.asarray, space.layout.tree(space.layout.blocks(params))) if space.layout.size else None
@@ -164,11 +172,11 @@ def opened(optimizer: Optimizer, state: Any, params: Any) -> tuple[Setup, FDDFDS
 
 def own_ask(setup: Setup, state: FDDFDState, params: Any) -> Proposal:
     """In a user's own loop it is the state that keeps the incumbent."""
-    layout, kept = setup.space.layout, state.memory
-    if not setup.solver.num_searches:
-        return step.ask(setup, state, params, layout.blocks(params))
-    best = Evaluated(kept.best_value, kept.best_violation, jax.tree.map(jnp.asarray, layout.blocks(kept.best)))
-    return step.ask(setup, state._replace(memory=kept.inner), params, layout.blocks(params), best=best)
+    layout, kept, best = setup.space.layout, state.memory, None
+    if setup.solver.num_searches:
+        best = Evaluated(kept.best_value, kept.best_violation, jax.tree.map(jnp.asarray, layout.blocks(kept.best)))
+        state = state._replace(memory=kept.inner)
+    return step.ask(*holding.with_sigma_as_set(setup, state), params, layout.blocks(params), best=best)
 
 
 def own_tell(proposal: Proposal, rows: Array) -> tuple[Any, FDDFDState]:
@@ -179,11 +187,11 @@ def own_tell(proposal: Proposal, rows: Array) -> tuple[Any, FDDFDState]:
         value, violation, point = better(info.best, proposal.context.best)
         best = jax.tree.map(jnp.asarray, layout.tree(point))
         state = state._replace(memory=_WithIncumbent(best, value, violation, state.memory))
-    return jax.tree.map(jnp.asarray, layout.tree(update, zeros_like(proposal.params))), stored.plain(state)
+    return jax.tree.map(jnp.asarray, layout.tree(update, zeros_like(proposal.params))), holding.handed_out(state)
 
 
 def _stepped(
-    optimizer: Optimizer, value_fn: Callable[..., Any], state: Any, params: Any, named: dict[str, Any]
+    optimizer: Optimizer, value_fn: Callable[..., Any], state: Any, params: Any, all_params: Any, named: dict[str, Any]
 ) -> tuple[Any, FDDFDState]:
     layout, needs_key = Layout.of(params, optimizer.mask), "key" not in named and calling.takes_key(value_fn)
     _check_updatable(optimizer, layout, params)
@@ -192,7 +200,8 @@ def _stepped(
     def direct(_: Any, moving: list[Array], key: Array) -> Array:
         keys = calling.key_argument(key, needs_key)
         with full_precision(takes_differences):
-            return calling.as_value(value_fn(layout.place(moving, params), **named, **keys))[None]
+            point = hidden.filled(layout.place(moving, params), all_params)
+            return calling.as_value(value_fn(point, **named, **keys))[None]
 
     axes = _meshes.varying_axes(state)
     moving = _meshes.varying(list(map(jnp.asarray, layout.select(params))), axes)

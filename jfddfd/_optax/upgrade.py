@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jfddfd._optax.chain import visit
+from jfddfd._optax import holding
+from jfddfd._optax.chain import find_ours, replace_ours, visit
 from jfddfd._optax.optimizer import Optimizer
 from jfddfd._space.leaves import with_arrays
 from jfddfd._stored.leaves import Mismatch, by_name, restored
@@ -32,7 +33,10 @@ def upgrade(opt: optax.GradientTransformation, stored: Any, params: Any) -> Any:
     fresh = opt.init(params)
     setups = visit(opt, fresh, params, {}, Optimizer.own_setup)
     solvers = [(setup.solver, setup.space.layout) for setup in setups]
+    fresh = replace_ours(fresh, list(map(holding.unsealed, find_ours(fresh))))
     try:
-        return jax.tree.map(jnp.asarray, restored(fresh, by_name(stored), solvers))
+        state = jax.tree.map(jnp.asarray, restored(fresh, by_name(stored), solvers))
     except Mismatch as error:
         raise ValueError(f"`stored` is no state of `opt` for these parameters: {error}.") from None
+    sealed = [ours if ours.reflected[0] else holding.handed_out(ours) for ours in find_ours(state)]
+    return holding.with_own_buffers(replace_ours(state, sealed))

@@ -40,9 +40,12 @@ def run(request: Request) -> Result:
     with contextlib.ExitStack() as contexts:
         on_host = request.is_host and request.is_concrete
         job = prepare(request, watch.checkpoint, contexts.enter_context(beside_the_host()) if on_host else None)
+        if job.program.chain.traced and job.program.calls_python:  # Only a callback can serve a traced run.
+            contexts.close()
+            return run(dataclasses.replace(request, settings=job.program.chain.traced))
         explicit_mesh = _meshes.explicit_mesh((job.inputs, job.stored))
         inputs, stored = contexts.enter_context(_meshes.automatic_axes((job.inputs, job.stored)))
-        concrete = is_concrete((inputs, stored))
+        concrete = is_concrete((inputs, stored)) and not job.program.chain.traced
         job = job._replace(inputs=_on_device(inputs) if concrete and job.program.is_local else inputs, stored=stored)
         blind = contexts.enter_context(job.program.blind.compiled(concrete))
         seeing = contexts.enter_context(job.program.compiled(concrete, *job.inputs.traces))
@@ -109,11 +112,18 @@ class _Driver:
 
     def _result_in_trace(self) -> Result:
         self.watch.check_unused()
+        if not self.job.program.chain.traced:
+            return self._result(self._last_in_trace())
+        # The answer's derivatives do not come from the search, which closes over these settings.
+        search, settings = jax.closure_convert(lambda: self._last_in_trace())
+        return self._result(search(*jax.lax.stop_gradient(settings)))
+
+    def _last_in_trace(self) -> _Standing:
         standing = self._first_standing()
         if standing.inheritance is None and not self.job.request.needs_check:
-            return self._result(self._attempt(self._in_trace, standing))
+            return self._attempt(self._in_trace, standing)
         standing = standing._replace(endings=self.compiled.call(ending.open_endings, standing.batch.packed))
-        return self._result(check.repeated(_is_open, functools.partial(self._attempt, self._in_trace), standing))
+        return check.while_loop(_is_open, functools.partial(self._attempt, self._in_trace), standing)
 
     def _result(self, standing: _Standing) -> Result:
         job, batch, stopped = self.job, standing.batch, standing.stopped

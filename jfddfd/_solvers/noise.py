@@ -16,7 +16,7 @@ from jax import Array
 from jfddfd._directions.samplers import Directions, Stencil
 from jfddfd._solvers import perturbations, smoothing
 from jfddfd._solvers.perturbations import Perturbations
-from jfddfd._solvers.protocol import Context, Info
+from jfddfd._solvers.protocol import Context, Info, Traits
 from jfddfd._solvers.scales import leaf_radii
 from jfddfd._solvers.values import Summary, Values
 from jfddfd._space import blocks
@@ -96,6 +96,12 @@ class Noise(smoothing.Sampling):
         units = layout.spread([jnp.ones((), layout.dtype) if self.measure else one for _ in layout.slots])
         return Noisy(one, one, one, jnp.asarray(True), 0 * one, log_scales, units, jnp.asarray(self.measure))
 
+    def with_radius(self, state: Noisy, radius: Array, layout: Layout) -> Noisy:
+        radius /= _reported(state._replace(radius=jnp.ones_like(radius)))
+        no = jnp.asarray(False)
+        log_scales = jnp.zeros_like(state.log_scales)
+        return state._replace(radius=radius, anchor=radius, surveying=no, log_scales=log_scales, measuring=no)
+
     def ask(self, state: Noisy, context: Context) -> Perturbations:
         spread = _spread(state)
         return perturbations.along_axes(self.stencil, context, spread, blocks.scale(spread, _shape(state)))
@@ -107,11 +113,12 @@ class Noise(smoothing.Sampling):
         if self.measure:
             new = jax.lax.cond(state.measuring, lambda: _measured(state, context), lambda: stepped)
         update, status = smoothing.moved(points, values, displacement, _spread(new), values.idle >= _PATIENCE)
-        return update, new, self.info(_spread(new), status, values)
+        return update, new, self.info(_reported(new), status, values)
 
 
-def noise_solver(num_samples: int | None, sampler: str, rank: int, measure: bool) -> Noise:
-    return Noise(Stencil(sampler, num_samples or _SAMPLES, mirrored=False, center=True, rank=rank), measure)
+def noise_solver(num_samples: int | None, sampler: str, rank: int, measure: bool, traits: Traits) -> Noise:
+    stencil = Stencil(sampler, num_samples or _SAMPLES, mirrored=False, center=True, rank=rank)
+    return Noise(stencil._replace(visits=traits.restricted), measure)
 
 
 def _shape(state: Noisy) -> Blocks:
@@ -126,6 +133,11 @@ def _measured(state: Noisy, context: Context) -> Noisy:
 
 def _spread(state: Noisy) -> Array:
     return state.radius * (_LAST_SPREAD + (1 - _LAST_SPREAD) * state.fade)
+
+
+def _reported(state: Noisy) -> Array:
+    """The radius of the leaf that has the widest."""
+    return _spread(state) * blocks.maxima(state.units)[0]
 
 
 def _step(old: Noisy, context: Context, directions: Directions, values: Values) -> tuple[Blocks, Noisy]:

@@ -101,6 +101,9 @@ class _FixedDecay(smoothing.Sampling):
     def init(self, layout: Layout) -> Shrinking:
         return Shrinking(jnp.ones((), layout.dtype))
 
+    def with_radius(self, state: Shrinking, radius: Array, layout: Layout) -> Shrinking:
+        return Shrinking(radius)
+
     def ask(self, state: Shrinking, context: Context) -> Perturbations:
         return perturbations.along_axes(self.stencil, context, state.shrinkage)
 
@@ -157,11 +160,11 @@ class RAD(_FixedDecay):
 
 
 def fd_dfd_solver(stencil: Stencil, learning_rate: Any, decay: Any, normalize: bool, traits: Traits) -> FDDFD:
-    return FDDFD(stencil, learning_rate, decay, normalize)
+    return FDDFD(stencil._replace(visits=traits.restricted), learning_rate, decay, normalize)
 
 
 def rad_solver(stencil: Stencil, decay: Any, traits: Traits) -> RAD:
-    return RAD(stencil, None, decay)
+    return RAD(stencil._replace(visits=traits.restricted), None, decay)
 
 
 def _divide(numerator: Array, length: Array) -> Array:

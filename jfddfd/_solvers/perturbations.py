@@ -47,19 +47,23 @@ class Perturbations:
 
     @property
     def used(self) -> int:
-        return self.stencil.num_evals + num_probes(len(self.context.space.integers), self.stencil)
+        return num_rows(self.stencil, len(self.context.space.integers))
 
     def at(self, indices: Any) -> Blocks:
-        """The points with these indices, along a leading axis: the stencil's, and then the probes of integers."""
+        """The points with these indices, along a leading axis: the stencil's, the probes of integers, and a visit."""
         space = self.context.space
         points = self._positions(indices)
         if self.folds is not None:
             points = jax.tree.map(lambda block, fold: jax.vmap(fold.to_point)(block), points, self.folds)
+        if self.folds is not None and self.stencil.visits:  # The fold lifts the center off a bound.
+            _, signs = self.rows_and_signs(indices)
+            points = jax.vmap(lambda sign, point: blocks.where(sign == 0, self.context.x, point))(signs, points)
         if not space.integers:
             return points
         probes = _probes(space, self.stencil, self.context.x, self.context.stream.seed(Use.INTEGERS))
         beyond = indices - self.stencil.num_evals
-        points = jnp.where((beyond >= 0)[:, None], samplers.stored(probes)(beyond.clip(0)), points)
+        is_probe = (beyond >= 0) & (beyond < len(probes))
+        points = jnp.where(is_probe[:, None], samplers.stored(probes)(beyond.clip(0, len(probes) - 1)), points)
         return jax.vmap(lambda point: space.clip(space.snap(point)))(points)
 
     def reverses(self, displacement: Blocks) -> Blocks:
@@ -131,6 +135,10 @@ def _folded(context: Context, radius: Array) -> tuple[Any, Blocks]:
     folds = jax.tree.map(Fold.of, context.space.lower, context.space.upper, context.first_sigma)
     position = jax.tree.map(lambda x, fold, sigma: fold.to_position(x, radius * sigma), context.x, folds, context.sigma)
     return folds, position
+
+
+def num_rows(stencil: Stencil, num_integers: int) -> int:
+    return stencil.num_evals + num_probes(num_integers, stencil) + (stencil.visits and not stencil.center)
 
 
 def num_probes(num_integers: int, stencil: Stencil) -> int:

@@ -37,6 +37,7 @@ class Traits(NamedTuple):
         guessed: Whether `sigma` was guessed from the start.
         skips: Whether a row that a step leaves unused costs nothing, as with a host objective.
         num_residuals: For least squares, how many there are.
+        restricted: Whether a chain decides where the iterate may go, so that no other point can be the answer.
     """
 
     layout: Layout
@@ -46,6 +47,7 @@ class Traits(NamedTuple):
     guessed: bool = False
     skips: bool = False
     num_residuals: int = 0
+    restricted: bool = False
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -181,6 +183,10 @@ class Solver(abc.ABC):
     def reopen(self, state: Any) -> Any:
         """The state for a problem that may have been changed from outside."""
         return state
+
+    def with_radius(self, state: Any, radius: Array, layout: Layout) -> Any:
+        """The state whose next step has this radius, and goes on even if the search had ended."""
+        return self.reopen(state)
 
     def next_turn(self, state: Any, context: Context) -> tuple[Blocks, Any, Info]:
         """The rest of a step that has ended `BETWEEN_TURNS`. Any other state it only reports on."""

@@ -23,7 +23,7 @@ _CHANCE = 300.0
 # A guess of a parameter or of `sigma` may be wrong by this factor.
 MISTAKE = 100.0
 # Around a start of 0, which has no digits to lose, only a box as wide as this stands for none.
-_NO_BOUND = 1e15
+NO_BOUND = 1e15
 # A full metric does not suit layers of weights under noise, unless they hold at most this many numbers.
 _MOST_TINY_DIM = 32
 # A network's first radius is each leaf's own size at this dimension, and falls as the cube root of the dimension.
@@ -43,7 +43,7 @@ def first_sigma(x0: Any, limits: Limits, layout: Layout) -> Any:
             width = SIGMA_PER_WIDTH * upper - SIGMA_PER_WIDTH * lower
             # Bounds such as 1e20 stand for none, and as a scale they would leave the start no digits.
             widest = xp.maximum(size, 1) * np.finfo(layout.dtype).eps ** -0.5
-            widest = xp.where((size == 0) & (width < _NO_BOUND), width, widest)
+            widest = xp.where((size == 0) & (width < NO_BOUND), width, widest)
             sigma = xp.where(xp.isfinite(width) & (width > 0), xp.minimum(width, widest), sigma)
         entries.append(sigma.astype(layout.dtype))
     # A network's many radii would cost memory and compilation, so one stands for all if it can.

@@ -9,7 +9,7 @@ from jax import Array
 
 from jfddfd._directions.samplers import Stencil
 from jfddfd._solvers.merit import merit
-from jfddfd._solvers.perturbations import Perturbations, num_probes
+from jfddfd._solvers.perturbations import Perturbations, num_rows
 from jfddfd._solvers.protocol import Context, Info, Solver
 from jfddfd._solvers.status import Status, first_true
 from jfddfd._solvers.values import Evaluated, Values, evaluated, summarize
@@ -32,7 +32,7 @@ class Sampling(Solver):
     stencil: Stencil
 
     def num_rows(self, space: Space) -> int:
-        return self.stencil.num_evals + num_probes(len(space.integers), self.stencil)
+        return num_rows(self.stencil, len(space.integers))
 
     def arranged(self, layout: Layout) -> Layout:
         return layout.grouped(lambda slot: slot.index in layout.apart or self.stencil.factors(slot))

@@ -49,8 +49,8 @@ _MESSAGES = {
         "Diverged: the objective falls without end, or a step overflowed. Give `bounds`, or lower the learning rate."
     ),
     Status.STALLED: (
-        "Stalled on a plateau or a slope, short of any minimum. "
-        "Start elsewhere, raise `sigma` or `decay`, or use float64."
+        "Stalled on a plateau or a slope, short of any minimum. Start elsewhere, raise `sigma` or `decay`, or use "
+        "float64. If a chain holds it back on purpose, give `bounds` or `constraints` instead."
     ),
     Status.NOISY: (
         "The objective is noisy: it gave another value at the same point, so the best value may be a lucky draw. "

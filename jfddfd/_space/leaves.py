@@ -1,5 +1,6 @@
 """The leaves of a user's pytree: how they are read, which of them move, and which are data."""
 
+import contextlib
 import dataclasses
 import decimal
 import fractions
@@ -11,11 +12,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 from jfddfd import _checks
 from jfddfd._jaxprs import is_tracer
-from jfddfd._space import ties
+from jfddfd._space import hidden, ties
 from jfddfd._space.ties import Ties
 
 
@@ -122,38 +122,45 @@ def zeros_like(params: Any) -> Any:
 
 def per_leaf(name: str, prefix: Any, params: Any) -> list[Any]:
     """One entry of `prefix` for each leaf of `params`; an entry covers the whole subtree below it."""
-    treedef: Any
     for is_entry in (lambda node: node is None, lambda node: node is None or is_number_list(node)):
-        entries, treedef = jax.tree.flatten(with_arrays(prefix), is_leaf=is_entry)
-        try:
-            subtrees = treedef.flatten_up_to(params)
-        except (ValueError, TypeError):
-            continue
-        entries = [np.asarray(entry) if is_number_list(entry) else entry for entry in entries]
-        return [entry for entry, subtree in zip(entries, subtrees, strict=True) for _ in jax.tree.leaves(subtree)]
+        with contextlib.suppress(ValueError, TypeError):
+            return (_by_path if hidden.has_any(params) else _by_subtree)(with_arrays(prefix), params, is_entry)
     raise ValueError(
         f"`{name}` must be one value or a pytree like the parameters, {jax.tree.structure(params)}, "
         f"got {jax.tree.structure(prefix)}."
     )
 
 
+def _as_entry(entry: Any) -> Any:
+    return np.asarray(entry) if is_number_list(entry) else entry
+
+
+def _by_subtree(prefix: Any, params: Any, is_entry: Callable[[Any], bool]) -> list[Any]:
+    treedef: Any
+    entries, treedef = jax.tree.flatten(prefix, is_leaf=is_entry)
+    pairs = zip(map(_as_entry, entries), treedef.flatten_up_to(params), strict=True)
+    return [entry for entry, subtree in pairs for _ in jax.tree.leaves(subtree)]
+
+
+def _by_path(prefix: Any, params: Any, is_entry: Callable[[Any], bool]) -> list[Any]:
+    """The prefix may have entries for the hidden leaves, or lack them."""
+    entries = {path: _as_entry(entry) for path, entry in jax.tree.leaves_with_path(prefix, is_leaf=is_entry)}
+
+    def entry_of(path: tuple[Any, ...]) -> Any:
+        (entry,) = [entries[path[:length]] for length in range(len(path) + 1) if path[:length] in entries]
+        return entry
+
+    return [entry_of(path) for path, _ in jax.tree.leaves_with_path(params)]
+
+
 def chosen(params: Any, mask: Any) -> list[bool]:
     """For each leaf, whether it may move. Without a mask, all may but a network's statistics and settings."""
-    if any(isinstance(node, optax.MaskedNode) for node in _nodes(params, optax.MaskedNode)):
-        raise ValueError(
-            "optax.masked and optax.partition hide leaves that the objective needs. "
-            "Pass `mask=` to the jfddfd optimizer instead."
-        )
     if mask is None:
         return _trainable(params, in_module=False)
     entries = per_leaf("mask", mask(params) if _checks.is_function(mask) else mask, params)
     if _checks.is_traced(entries) or any(np.ndim(entry) or isinstance(entry, str) for entry in entries):
         raise TypeError("`mask` must hold one Python bool for each leaf. Equal `bounds` fix single elements.")
     return [bool(entry) for entry in entries]
-
-
-def _nodes(tree: Any, kind: Any) -> list[Any]:
-    return jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
 
 
 def _children(node: Any) -> list[tuple[Any, Any]]:

@@ -36,11 +36,12 @@ def plain(tree: Any) -> Any:
 def typed(state: FDDFDState, make_fresh: Callable[[], FDDFDState], solver: Solver, layout: Layout) -> FDDFDState:
     """The inverse of `plain`, for a state that a user hands back. One of an earlier format is migrated."""
     like = jax.eval_shape(make_fresh)
-    given, needed = by_name((state.memory, state.reflected)), by_name((like.memory, like.reflected))
+    given, needed = (by_name((each.memory, each.varied, each.reflected)) for each in (state, like))
     if given.keys() != needed.keys() or any(np.shape(given[name]) != leaf.shape for name, leaf in needed.items()):
         return type(state)(*restored(make_fresh(), by_name(state), [(solver, layout)]))
-    memory, _ = jax.tree.unflatten(jax.tree.structure((like.memory, like.reflected)), map(given.get, needed))
-    return state._replace(memory=memory)
+    leaves = [given[name] != 0 if leaf.dtype == np.bool_ else given[name] for name, leaf in needed.items()]
+    memory, varied, _ = jax.tree.unflatten(jax.tree.structure((like.memory, like.varied, like.reflected)), leaves)
+    return state._replace(memory=memory, varied=varied)
 
 
 def restored(fresh: Any, stored: Leaves, solvers: list[tuple[Solver, Layout]], outer: Layout | None = None) -> Any:

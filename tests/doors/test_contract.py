@@ -93,10 +93,6 @@ def test_mask_moves_some_leaves_and_shows_the_objective_all(make):
     params, _ = train(make(mask=lambda tree: {"a": True, "b": False}), loss, {"a": jnp.zeros(3), "b": X}, 500)
     np.testing.assert_array_equal(params["b"], X)
     np.testing.assert_allclose(params["a"], X, atol=1e-3)
-    with pytest.raises(ValueError, match="mask="):
-        optax.masked(make(), {"a": True, "b": False}).init(params)
-    with pytest.raises(ValueError, match="mask="):
-        optax.partition({0: make(), 1: optax.sgd(0.1)}, {"a": 0, "b": 1}).init(params)
 
 
 def test_keys_of_one_seed_agree_and_vmap_gives_independent_runs(make):

@@ -12,10 +12,12 @@ import optax
 from jfddfd import _checks
 from jfddfd._optax.chain import Chain, inspected, of_one
 from jfddfd._optax.default import adaptive_fd_dfd
+from jfddfd._optax.links import Links, of_chain
 from jfddfd._optax.transformation import unchained
 from jfddfd._solvers import scales
 from jfddfd._solvers.scales import first_sigma
 from jfddfd._space import bounds as reading
+from jfddfd._space import hidden
 from jfddfd._space.layout import Layout
 from jfddfd._space.leaves import as_params, warn_of_integers, with_arrays
 from jfddfd._space.space import Space, radii, read_integrality
@@ -77,8 +79,8 @@ def search_space(
     """Within the call's bounds and integers, and those of each optimizer. `layout` has moving leaves only."""
     boxes, marked = [box], [integers]
     for optimizer, own in zip(chain.optimizers, chain.layouts, strict=True):
-        like = layout.place([point[0] for point in points])
-        boxes.append(read_bounds(optimizer.bounds, like, own, own.select(layout.place(points))))
+        seen = hidden.like(own.place([0] * len(own.slots)), layout.place(points))
+        boxes.append(read_bounds(optimizer.bounds, jax.tree.map(lambda rows: rows[0], seen), own, own.select(seen)))
         marked.append(read_integrality(optimizer.integrality, own))
     for each in boxes:
         reading.check_inside(name, points, each, layout)
@@ -136,6 +138,18 @@ def chain_of(family: Family, layout: Layout) -> Chain:
     if not all(own.size for own in chain.layouts):
         raise ValueError("`optimizer` has nothing to optimize: its `mask` must let some float of `x0` move.")
     return chain
+
+
+def links_of(family: Family, chain: Chain, layout: Layout) -> Links:
+    if chain.is_bare:
+        return Links()
+    with _checks.silent():
+        opt = family.build(jax.tree.map(lambda rows: rows[0], family.settings))
+        shapes = layout.place([jax.ShapeDtypeStruct(slot.shape, slot.dtype) for slot in layout.slots])
+        state = jax.eval_shape(opt.init, shapes)
+    links = of_chain(opt, state, layout, chain.layouts)
+    links.warn_of_missing_gradients("`minimize`")
+    return links
 
 
 def _sigma_from_leaves(x0: Any, box: reading.Limits, layout: Layout) -> Any:

@@ -1,6 +1,7 @@
 """From a request to a program, and all that it takes."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -28,7 +29,7 @@ from jfddfd._solvers.scales import first_sigma
 from jfddfd._space import resolution
 from jfddfd._space.bounds import Limits
 from jfddfd._space.layout import Layout
-from jfddfd._space.leaves import as_params, with_moving_integers
+from jfddfd._space.leaves import as_params, is_inexact, with_moving_integers
 from jfddfd._space.space import Space, leaf_sigmas, read_integrality
 from jfddfd._stored import migrations
 from jfddfd._stored.checkpoint import Checkpoint
@@ -103,7 +104,7 @@ def prepare(request: Request, checkpoint: Checkpoint | None, users_settings: Cal
 
     calls_python = host is not None or has_host_constraints
     program = _program(request, family, chain, inputs, host, streams, calls_python, objective.takes_key)
-    if calls_python or (is_concrete((inputs, stored)) and stepwise.suits(program, inputs)):
+    if calls_python or (is_concrete((inputs, stored)) and not chain.traced and stepwise.suits(program, inputs)):
         program = dataclasses.replace(program, is_stepwise=True)
     proof = None if traced is None or has_host_constraints else traced.proof
     fingerprint = Fingerprint.of(space, request.maximize, proof, chain.identity, request.noisy)
@@ -112,7 +113,7 @@ def prepare(request: Request, checkpoint: Checkpoint | None, users_settings: Cal
         objective=objective,
         program=program,
         inputs=inputs,
-        differentiable=given._replace(settings=None, key=None),
+        differentiable=_with_settings_in_starts(given, chain),
         host=host,
         has_host_constraints=has_host_constraints,
         budget=Budget.of(
@@ -133,6 +134,16 @@ def read_x0(request: Request) -> Any:
 def _constant(tree: Any) -> Any:
     """Without derivatives. Under `jax.grad` alone, that leaves plain arrays."""
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if _checks.is_traced(leaf) else leaf, tree)
+
+
+def _with_settings_in_starts(given: Inputs, chain: Chain) -> Inputs:
+    """Like the start, a setting has no effect on a minimum, and an unknown one on any other answer."""
+    starts = given.starts
+    for setting in filter(_checks.is_traced, jax.tree.leaves((given.settings, chain.traced))):
+        if is_inexact(setting):
+            zero = 0 * jnp.ravel(jnp.nan_to_num(setting))[0]
+            starts = jax.tree.map(functools.partial(jnp.add, zero.astype(given.space.layout.dtype)), starts)
+    return given._replace(starts=starts, settings=None, key=None)
 
 
 def _num_starts(request: Request, start: _Start) -> int | None:
@@ -273,13 +284,14 @@ def _program(
     takes_key: bool,
 ) -> Program:
     restarts = streams * (family.size if request.group is None else request.group.size)
-    concrete = is_concrete((_constant(request.numbers), inputs))
+    concrete = is_concrete((_constant(request.numbers), inputs)) and not chain.traced
     device = _meshes.home((request.numbers, inputs), request.mesh)
     platform = device.platform if concrete or request.mesh is not None else None
     width = inputs.objective.row.size if host is None else host.width
     return Program(
         build=family.build,
         chain=chain,
+        links=arguments.links_of(family, chain, inputs.space.layout),
         space=inputs.space,
         noisy=request.noisy,
         guessed=_guesses_sigma(request),

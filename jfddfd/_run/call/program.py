@@ -18,6 +18,7 @@ from jfddfd._directions.chunks import Chunks
 from jfddfd._objective.loss import Loss
 from jfddfd._objective.tracing import Traced
 from jfddfd._optax.chain import Chain
+from jfddfd._optax.links import Links
 from jfddfd._optax.optimizer import Optimizer, Setup
 from jfddfd._run.call import sizing
 from jfddfd._run.call.packing import PackedTree
@@ -135,6 +136,7 @@ class Program:
     Attributes:
         build: From one restart's settings, its optimizer.
         chain: What is known of that.
+        links: And of its other links.
         space: Its layout and integers count; its limits are inputs.
         noisy: Whether the objective is.
         guessed: Whether `sigma` was guessed from the start.
@@ -157,6 +159,7 @@ class Program:
     build: Callable[[dict[str, Any]], optax.GradientTransformation] = dataclasses.field(compare=False)
     chain: Chain = dataclasses.field(compare=False)
     space: Space = dataclasses.field(compare=False)
+    links: Links
     noisy: bool
     guessed: bool
     skips: bool
@@ -201,6 +204,7 @@ class Program:
             guessed=self.guessed,
             skips=self.skips,
             num_residuals=self.num_residuals,
+            restricted=self.links.need_value or (self.links.restrict and not self.noisy),
         )
         chunks = Chunks(self.chunks.batch_size or setup.chunks.batch_size, self.chunks.mesh or setup.chunks.mesh)
         return setup._replace(chunks=chunks).fitting(max(self.numbers, self.layout.size), self.device)

@@ -32,7 +32,10 @@ class Group(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Request:
-    """The fields are the arguments of `minimize`, the `loss` of `least_squares`, and the `group` of `in_axes`."""
+    """The fields are the arguments of `minimize`, the `loss` of `least_squares`, and the `group` of `in_axes`.
+
+    `settings` has those of the optimizer that have proved to be traced.
+    """
 
     fun: Callable[..., Any]
     x0: Any
@@ -68,6 +71,7 @@ class Request:
     in_axes: Any
     loss: Loss | None = None
     group: Group | None = None
+    settings: tuple[Any, ...] = ()
 
     @property
     def is_host(self) -> bool:
@@ -90,7 +94,7 @@ class Request:
 
     @property
     def is_concrete(self) -> bool:
-        return is_concrete((self.args, self.numbers))
+        return is_concrete((self.args, self.numbers, self.settings))
 
 
 def checked(request: Request) -> Request:

@@ -54,9 +54,13 @@ def compile_ahead(compiled: Compiled, evaluate: Evaluator, restarts: Any, ending
 def repeated(holds: Callable[[Any], Any], body: Callable[[Any], Any], carry: Any) -> Any:
     """`jax.lax.while_loop` inside a trace, and otherwise a loop in Python."""
     if _checks.is_traced(carry):
-        axes = _meshes.varying_axes(carry)
-        carry = _meshes.varying(jax.tree.map(jnp.asarray, carry), axes)
-        return jax.lax.while_loop(holds, lambda carry: _meshes.varying(body(carry), axes), carry)
+        return while_loop(holds, body, carry)
     while holds(carry):
         carry = body(carry)
     return carry
+
+
+def while_loop(holds: Callable[[Any], Any], body: Callable[[Any], Any], carry: Any) -> Any:
+    axes = _meshes.varying_axes(carry)
+    carry = _meshes.varying(jax.tree.map(jnp.asarray, carry), axes)
+    return jax.lax.while_loop(holds, lambda carry: _meshes.varying(body(carry), axes), carry)

@@ -1,11 +1,14 @@
 """What a restart's start, `sigma` and chain say about its answer: which coordinates may move, and what is near."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jfddfd._directions import random
 from jfddfd._optax.chain import find_ours
 from jfddfd._run.call.program import Inputs, Program
 from jfddfd._run.loops import step
@@ -13,6 +16,9 @@ from jfddfd._space import blocks
 from jfddfd._space.blocks import Blocks
 from jfddfd._space.space import Space, radii
 from jfddfd.states import RunState
+
+# The random updates with which a chain is tried.
+_TRIALS = 24
 
 
 class Scales(NamedTuple):
@@ -60,18 +66,37 @@ def is_free(program: Program, inputs: Inputs, run: RunState, first: RunState, sc
     free, space = jax.tree.map(lambda sigma: sigma > 0, scales.sigma), inputs.space
     if space.is_bounded:
         free = jax.tree.map(lambda free, lower, upper: free & (lower < upper), free, space.lower, space.upper)
-    if program.chain.is_bare:
+    if not program.links.restrict:
         return free
-    # A chain freezes what has stayed while others moved, and what it does not pass on from a step at the origin.
+    # A chain freezes what has stayed while others moved, and what it does not pass on.
     has_moved = jax.tree.map(jnp.not_equal, run.x, first.x)
-    unbounded = inputs._replace(space=Space(space.layout, integers=space.integers))
-    passed = step.chained(program, unbounded, first._replace(x=blocks.zeros(first.x)), jnp.ones_like)
+    passed = _response(program, inputs, first, jax.tree.map(jnp.ones_like, first.x))
     (any_moved,) = blocks.maxima(has_moved)
     return jax.tree.map(lambda free, moved, by: free & (moved | (by != 0) | ~any_moved), free, has_moved, passed)
 
 
-def is_left_alone(x: Blocks, program: Program, inputs: Inputs, first: RunState, scales: Scales) -> Array:
-    """Whether the user's chain lets the iterate stay at this point. A projection may not."""
-    if program.chain.is_bare:
+def can_reach(x: Blocks, answer: Blocks, program: Program, inputs: Inputs, first: RunState) -> Array:
+    """Whether the user's chain could take the iterate from the answer to this point.
+
+    It must not project it elsewhere, and each coordinate in which they differ must follow its own update.
+    """
+    if not program.links.restrict:
         return jnp.asarray(True)
-    return scales.are_near(x, step.chained(program, inputs, first._replace(x=x), jnp.zeros_like))
+
+    def with_trial(trial: Array, agreement: Blocks) -> Blocks:
+        seeds = (random.fold(random.Seed(np.uint32(0), np.uint32(0)), trial, index) for index in itertools.count())
+        # Cubes differ so much in size that a coordinate which is tied to another often follows that one.
+        update = jax.tree.map(lambda block: random.normal(next(seeds), block.shape, block.dtype) ** 3, x)
+        signs = jax.tree.map(jnp.sign, blocks.times(update, _response(program, inputs, first, update)))
+        return blocks.add(agreement, signs)
+
+    agreement = jax.lax.fori_loop(np.int32(0), np.int32(_TRIALS), with_trial, blocks.scale(0, x))
+    is_tied = jax.tree.map(lambda x, answer, count: (x != answer) & (jnp.abs(count) < _TRIALS), x, answer, agreement)
+    return ~blocks.maxima(is_tied)[0] & ~step.is_forbidden(program, inputs, first, x)
+
+
+def _response(program: Program, inputs: Inputs, first: RunState, update: Blocks) -> Blocks:
+    """How much further the chain takes the origin with this update than with its opposite."""
+    unbounded = inputs._replace(space=Space(program.layout, integers=inputs.space.integers))
+    origin = first._replace(x=blocks.zeros(first.x))
+    return blocks.subtract(*(step.chained(program, unbounded, origin, blocks.scale(sign, update)) for sign in (1, -1)))

@@ -17,7 +17,7 @@ from jfddfd._run.check import frame as frames
 from jfddfd._run.check import probing
 from jfddfd._run.check.frame import Frame
 from jfddfd._run.check.probing import Probes, Probing, Stage
-from jfddfd._run.check.scales import Scales, is_free, is_left_alone
+from jfddfd._run.check.scales import Scales, can_reach, is_free
 from jfddfd._run.loops import restart, stopping
 from jfddfd._run.loops.ending import Ending, Verdict
 from jfddfd._solvers.status import Status, first_true
@@ -106,13 +106,14 @@ def judged(program: Program, inputs: Inputs, cases: Case, index: Array, checks: 
         first = _at_start(program, case.packed.unpack(), case.start)
         scales, scale = Scales.at(state.frame.x, program, first), first.statistics.scale
         again = state.value + state.rise_at_answer.astype(state.value.dtype)
-        is_allowed = is_left_alone(state.lowest.x, program, inputs, first, scales)
+        is_allowed = can_reach(state.lowest.x, state.frame.x, program, inputs, first)
+        matters = _matters(inputs, state, scales, scale)
         is_unbounded = frames.is_at_the_end(state.lowest, inputs.space) | _has_outrun_dtype(state, scales, scale)
         verdict = first_true(
             (may_vary & differs(again, state.value, scale), Verdict.NOISY),
-            (~is_allowed, Verdict.STUCK),
+            (matters & ~is_allowed, Verdict.STUCK),
             (is_unbounded, Verdict.UNBOUNDED),
-            (_matters(inputs, state, scales, scale), Verdict.LOWER),
+            (matters, Verdict.LOWER),
             (state.stage != int(Stage.DONE), Verdict.CUT_SHORT),
             # A loss of 0 may be a hinge's minimum. A fit tells of a plateau by an infinite standard error.
             (state.axes.shows_plateau & (state.value != 0) & (inputs.loss is None), Verdict.STUCK),

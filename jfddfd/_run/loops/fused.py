@@ -179,15 +179,19 @@ class _Loop:
         state so that `vmap` leaves them unbatched, and with them what the restarts share.
         """
         inputs, select = self.inputs.of(run.problem), self.program.layout.select
+        counts = step.counting(self.program, inputs, run) if self.program.skips else [True] * len(keys)
 
         def evaluate(index: int, proposal: Proposal, count: Any) -> tuple[Reply, None]:
-            rows = proposal.evaluate(lambda tree, key, row: inputs.objective(select(tree), key, active & (row < count)))
+            is_wanted = active & counts[index]
+            rows = proposal.evaluate(lambda x, key, row: inputs.objective(select(x), key, is_wanted & (row < count)))
             if self.program.skips:
                 rows = jnp.where((jnp.arange(len(rows), dtype=jnp.int32) < count)[:, None], rows, jnp.nan)
             return Reply(rows), None
 
         old_states = find_ours(run.opt_state)
-        in_step = [ours._replace(count=clock, key=key) for ours, key in zip(old_states, keys, strict=True)]
+        in_step = [ours._replace(key=key) for ours, key in zip(old_states, keys, strict=True)]
+        if not self.program.links.may_skip:
+            in_step = [ours._replace(count=clock) for ours in in_step]
         in_step_run = run._replace(opt_state=replace_ours(run.opt_state, in_step))
         new, _ = step.step(self.program, inputs, in_step_run, limit, evaluate)
         new_states = [

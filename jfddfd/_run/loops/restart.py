@@ -17,7 +17,7 @@ from jfddfd._run.call.evaluation import Query, Reply
 from jfddfd._run.call.packing import PackedTree, pack
 from jfddfd._run.call.program import Batch, Inputs, Limit, Program, over_rows
 from jfddfd._run.history import History
-from jfddfd._run.loops import stopping
+from jfddfd._run.loops import step, stopping
 from jfddfd._run.result import Progress
 from jfddfd._solvers.status import Status, first_true
 from jfddfd._solvers.values import Evaluated, evaluated, index_of_best
@@ -60,6 +60,10 @@ def start(program: Program, inputs: Inputs, reply: Reply, spend: Array) -> Batch
             statistics=stopping.begin(x, first.value, jnp.logical_not(is_pinned), program.noisy),
             problem=problem,
         )
+        if program.links.restrict and not program.noisy:
+            worst = evaluated(jnp.full_like(reply.rows[0, : 1 if first.violation is None else None], jnp.inf), first.x)
+            best = blocks.where(step.is_forbidden(program, inputs, run, x), worst, first)
+            run = run._replace(best_value=best.value, violation=best.violation)
         return pack(run, program.most_packed)
 
     return _placed(program, over_rows(one)(*_beginnings(program, inputs), program.problem_of_each, reply), None)

@@ -1,5 +1,6 @@
 """One step of one restart, for both loops: it runs the user's optax chain, and our optimizers' steps within it."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from jfddfd._solvers.values import Evaluated, better
 from jfddfd._space import blocks
 from jfddfd._space.blocks import Blocks
 from jfddfd._space.leaves import zeros_like
+from jfddfd._space.space import Space
 from jfddfd.states import FDDFDState, RunState
 
 # From an optimizer's place among ours, its proposal, and how many of its points to evaluate: the reply, and those
@@ -67,12 +69,15 @@ def step(
     program: Program, inputs: Inputs, run: RunState, limit: Limit, evaluate: Evaluate, turn: int | None = None
 ) -> tuple[RunState, Array]:
     """The run after a step, and whose turn is next. Given the `turn`, it may leave the rest to `next_turn`."""
-    layout = program.layout
+    layout, value = program.layout, None
+    # What is evaluated within a wrapper's branch cannot leave it. The link then gets the best value so far.
+    if program.links.need_value and not program.links.may_skip:
+        evaluate, value = _evaluated_first(program, inputs, run, limit, evaluate)
 
     def take(index: int, setup: Setup, state: FDDFDState, params: Any, x: Blocks, gain: _Gain) -> Any:
         proposal, count = _asked(program, inputs, run, limit, turn, setup, state, params, x)
         (rows, calls), points = evaluate(index, proposal, count)
-        at = None if points is None else samplers.stored(setup.space.layout.convert(points, layout))
+        at = _points_at(program, proposal, points)
         rows, residuals = (rows, None) if inputs.loss is None else (rows[:, :1], inputs.loss.softened(rows[:, 1:]))
         update, state, info = own.tell(proposal, rows, residuals, at)
 
@@ -88,8 +93,11 @@ def step(
         return update, state, gain
 
     zero = jnp.zeros((), jnp.int32)
-    nothing = _Gain(stopping.best_of(run), run.statistics, calls=zero, is_cut=jnp.asarray(False), turn=zero)
-    moved, overflowed, gains = _through_chain(program, inputs, run, take, [nothing] * len(program.setups))
+    # A wrapper that drops our step may have computed it, and only a host objective can be spared that.
+    spared = program.skips or program.calls_python
+    dropped = [jnp.int32(0 if spared else setup.chunks.padded(setup.num_rows)) for setup in program.setups]
+    nothing = [_Gain(stopping.best_of(run), run.statistics, calls, jnp.asarray(False), zero) for calls in dropped]
+    moved, overflowed, gains = _through_chain(program, inputs, run, take, nothing, value)
     new = _counted(program, moved, gains)._replace(nit=run.nit + 1, statistics=gains[-1].statistics)
     new = new._replace(status=_status(new, overflowed))
     if not program.skips:
@@ -113,13 +121,58 @@ def next_turn(program: Program, inputs: Inputs, run: RunState, limit: Limit) -> 
     return new._replace(status=jnp.where(ends_now, _status(new, overflowed=False), run.status)), info
 
 
-def chained(program: Program, inputs: Inputs, run: RunState, update_like: Callable[[Array], Array]) -> Blocks:
-    """Where the rest of the chain takes the iterate if each of our optimizers gives this update."""
+def chained(program: Program, inputs: Inputs, run: RunState, update: Blocks) -> Blocks:
+    """Where the rest of the chain takes the iterate if each of our optimizers gives its part of this update."""
 
     def take(index: int, setup: Setup, state: FDDFDState, params: Any, x: Blocks, _: None) -> Any:
-        return jax.tree.map(update_like, x), state, None
+        return setup.space.layout.convert(update, program.layout), state, None
 
     return _through_chain(program, inputs, run, take, [None] * len(program.setups))[0].x
+
+
+def counting(program: Program, inputs: Inputs, run: RunState) -> list[Any]:
+    """For each of our optimizers, whether the chain will keep its next step."""
+
+    def take(index: int, setup: Setup, state: FDDFDState, params: Any, x: Blocks, _: Array) -> Any:
+        return blocks.zeros(x), state, jnp.asarray(True)
+
+    if not program.links.may_skip:
+        return [True] * len(program.setups)
+    return _through_chain(program, inputs, run, take, [jnp.asarray(False)] * len(program.setups))[2]
+
+
+def is_forbidden(program: Program, inputs: Inputs, first: RunState, x: Blocks) -> Array:
+    """Whether the chain projects this point elsewhere. Weight decay moves it too, but then moves it as far again."""
+    if not program.links.restrict:
+        return jnp.asarray(False)
+    once = chained(program, inputs, first._replace(x=x), blocks.zeros(x))
+    twice = chained(program, inputs, first._replace(x=once), blocks.zeros(x))
+    moves = [jax.tree.map(jnp.abs, blocks.subtract(*pair)) for pair in ((once, x), (twice, once))]
+    first_move, second_move = blocks.maxima(*moves)
+    return first_move > 2 * second_move
+
+
+def _points_at(program: Program, proposal: Proposal, points: Blocks) -> Callable[[Any], Blocks]:
+    """The very points that were evaluated, if they were formed in another program."""
+    if points is None:
+        return proposal.points.at
+    return samplers.stored(proposal.setup.space.layout.convert(points, program.layout))
+
+
+def _evaluated_first(
+    program: Program, inputs: Inputs, run: RunState, limit: Limit, evaluate: Evaluate
+) -> tuple[Evaluate, Array]:
+    """A link takes the iterate's value as an argument of `update`, so a first pass through the chain only evaluates."""
+    replies: dict[int, tuple[Reply, Blocks]] = {}
+
+    def take(index: int, setup: Setup, state: FDDFDState, params: Any, x: Blocks, known: Array) -> Any:
+        proposal, count = _asked(program, inputs, run, limit, None, setup, state, params, x)
+        reply, points = replies[index] = evaluate(index, proposal, count)
+        value = own.at_iterate(proposal, reply.rows[:, :1], _points_at(program, proposal, points)).value
+        return blocks.zeros(x), state, jnp.where(value < jnp.inf, value, known)
+
+    values = _through_chain(program, inputs, run, take, [run.best_value] * len(program.setups))[2]
+    return lambda index, *_: replies[index], values[-1]
 
 
 def _asked(
@@ -135,6 +188,7 @@ def _asked(
 ) -> tuple[Proposal, Any]:
     """The proposal, and how many of its points are evaluated."""
     proposal = own.ask(setup, state, params, x, turn=turn, **_known(program, inputs, run, limit, setup))
+    proposal = dataclasses.replace(proposal, all_params=program.layout.tree(run.x))
     if not program.skips:
         return proposal, setup.chunks.padded(setup.num_rows)
     return proposal, jnp.minimum(proposal.points.used, _evals_left(program, run, limit))
@@ -165,7 +219,7 @@ def _known(program: Program, inputs: Inputs, run: RunState, limit: Limit, setup:
 
 
 def _through_chain(
-    program: Program, inputs: Inputs, run: RunState, take: _Take, kept: list[Any]
+    program: Program, inputs: Inputs, run: RunState, take: _Take, kept: list[Any], value: Any = None
 ) -> tuple[RunState, Any, list[Any]]:
     """The run with the chain's next iterate and state, whether its update has overflowed instead, and what was kept."""
     layout = program.layout
@@ -175,7 +229,7 @@ def _through_chain(
     as_blocks: list[tuple[Any, Blocks]] = []
 
     def delegated(index: int, optimizer: Optimizer, state: FDDFDState, given: Any, kept: Any) -> Any:
-        setup = program.setup(index, optimizer, inputs.space)
+        setup = program.setup(index, optimizer, _pinned(program, index, inputs.space, run.x))
         own_layout = setup.space.layout
         x = own_layout.convert(run.x, layout) if given is params else own_layout.blocks(given)
         update, state, kept = take(index, setup, state, given, x, kept)
@@ -184,9 +238,9 @@ def _through_chain(
             as_blocks.append((updates, update))
         return updates, state, kept
 
-    updates, opt_state, kept = update_chain(
-        program.build(run.settings), zeros, run.opt_state, params, delegated, {}, kept
-    )
+    extra_args = {"value": run.best_value if value is None else value} if program.links.need_value else {}
+    opt = program.build(run.settings)
+    updates, opt_state, kept = update_chain(opt, zeros, run.opt_state, params, delegated, extra_args, kept)
     ours = [update for tree, update in as_blocks if tree is updates]
     x = inputs.space.clip(layout.rounded(blocks.add(run.x, ours[0] if ours else layout.blocks(updates))))
     overflowed: Any = False
@@ -194,6 +248,22 @@ def _through_chain(
         (overflowed,) = blocks.maxima(jax.tree.map(lambda block: ~jnp.isfinite(block), x))
         x = blocks.where(overflowed, run.x, x)
     return run._replace(x=x, opt_state=cast_like(opt_state, run.opt_state)), overflowed, kept
+
+
+def _pinned(program: Program, index: int, space: Space, x: Blocks) -> Space:
+    """With equal bounds on the leaves that the chain freezes, so that no sample is spent on them."""
+    frozen, layout = program.links.frozen, program.layout
+    has_others = any(slot.path not in frozen for slot in program.chain.layouts[index].slots)
+    # Bounds would have every low-rank sample formed.
+    if not frozen or not has_others or program.setups[index].solver.low_rank is not None:
+        return space
+    is_frozen = layout.spread([slot.path in frozen for slot in layout.slots])
+
+    def side(limits: Blocks, none: float) -> Blocks:
+        limits = jax.tree.map(lambda _: none, x) if limits is None else limits
+        return jax.tree.map(lambda flags, x, limit: jnp.where(flags != 0, x, limit), is_frozen, x, limits)
+
+    return dataclasses.replace(space, lower=side(space.lower, -np.inf), upper=side(space.upper, np.inf))
 
 
 def _counted(program: Program, run: RunState, gains: list[_Gain]) -> RunState:

@@ -39,6 +39,10 @@ class Alone(Sampling):
         like = layout.shapes()
         return AloneState(self.search.init(like), jnp.ones((), layout.dtype), metric.identity(like, self.full))
 
+    def with_radius(self, state: AloneState, radius: Array, layout: Layout) -> AloneState:
+        like = layout.shapes()
+        return AloneState(self.search.with_radius(state.search, radius, like), radius, metric.identity(like, self.full))
+
     def ask(self, state: AloneState, context: Context) -> Points:
         return self.search.ask(state.search, _for_search(state, context))
 

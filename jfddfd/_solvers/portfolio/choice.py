@@ -3,7 +3,7 @@
 import math
 
 from jfddfd._directions.samplers import Stencil
-from jfddfd._solvers.perturbations import num_probes
+from jfddfd._solvers.perturbations import num_rows
 from jfddfd._solvers.portfolio.alone import Alone
 from jfddfd._solvers.portfolio.portfolio import Portfolio
 from jfddfd._solvers.portfolio.search import Search
@@ -38,6 +38,7 @@ def self_tuning_solver(
         return _for_fits(sampler, traits)
     full = dim <= MOST_FULL_DIM if metric == "auto" else metric == "full"
     stencil = Stencil(sampler, _pairs(num_samples, dim), mirrored=True, center=True, orthogonal=True, rank=rank)
+    stencil = stencil._replace(visits=traits.restricted)
     if not (traits.attempts if attempts is None else attempts):
         return Alone(stencil, Annealing(stencil, full), full)
     is_vector = dim > 0 and (full or not (traits.layout.apart or sampler == "low_rank"))
@@ -51,7 +52,7 @@ def self_tuning_solver(
 def searches(stencil: Stencil, full: bool, traits: Traits) -> dict[str, Search]:
     """For parameters in one vector. Of two that are urgent, the earlier goes first."""
     dim, skips = traits.layout.size, traits.skips
-    rows = stencil.num_evals + num_probes(traits.num_integers, stencil)
+    rows = num_rows(stencil, traits.num_integers)
     is_discrete = traits.num_integers == dim
     is_small = dim <= _MOST_EVOLVED_DIM
     listed = {
@@ -69,6 +70,7 @@ def _for_fits(sampler: str, traits: Traits) -> Portfolio:
     """For least squares. A step holds a central Jacobian in any dimension."""
     dim, skips = traits.layout.size, traits.skips
     stencil = Stencil(sampler, max(dim, _FEWEST_PAIRS), mirrored=True, center=True, orthogonal=True)
+    stencil = stencil._replace(visits=traits.restricted)
     is_small = dim <= _MOST_EVOLVED_DIM
     listed: dict[str, Search] = {
         "gauss_newton": GaussNewton(dim, skips),

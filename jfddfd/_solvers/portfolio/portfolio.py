@@ -165,6 +165,20 @@ class Portfolio(Sampling):
     def reopen(self, state: PortfolioState) -> PortfolioState:
         return state._replace(findings=state.findings.reopened())
 
+    def with_radius(self, state: PortfolioState, radius: Array, layout: Layout) -> PortfolioState:
+        """The turn goes to the first search that can look at a given radius."""
+        like, state = layout.shapes(), self.reopen(state)
+        for turn, (name, search) in enumerate(self.searches.items()):
+            if (own := search.with_radius(state.searches[name], radius, like)) is not None:
+                return state._replace(
+                    searches=state.searches | {name: own},
+                    turn=jnp.int32(turn),
+                    steps=jnp.ones_like(state.steps),
+                    radius=radius,
+                    metric=metric.identity(like, self.full),
+                )
+        return state
+
     @property
     def _indices(self) -> np.ndarray:
         return np.arange(len(self.searches), dtype=np.int32)

@@ -122,6 +122,10 @@ class Search(abc.ABC):
         """Its state and its metric at the first step of a turn."""
         return state, context.metric
 
+    def with_radius(self, state: Any, radius: Array, like: Blocks) -> Any:
+        """Its state within a turn that has just begun at this radius, or None if it cannot look at a given one."""
+        return None
+
     @abc.abstractmethod
     def ask(self, state: Any, context: SearchContext) -> Points:
         """Points within the bounds."""

@@ -108,6 +108,11 @@ class Annealing(Search):
         cooling = step.begin(radius, base, schedule.careful, widening=schedule.first & self._may_widen(x), like=x)
         return state._replace(cooling=cooling, idle=jnp.zeros_like(state.idle)), first_metric
 
+    def with_radius(self, state: Annealings, radius: Array, like: Blocks) -> Annealings:
+        careful = _schedule(state, blocks.size(like)).careful
+        cooling = step.begin(radius, base=radius, careful=careful, widening=False, like=like)
+        return state._replace(cooling=cooling, idle=jnp.zeros_like(state.idle))
+
     def ask(self, state: Annealings, context: SearchContext) -> Perturbations:
         radius = state.cooling.radius
 
