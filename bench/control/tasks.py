@@ -148,6 +148,23 @@ def doors():
     return Task([0] * 4, move, cost, (30, 2))
 
 
+def traffic():
+    """A drone that crosses lanes of moving obstacles, there and back."""
+    lanes, speeds = np.repeat([-1.5, -0.5, 0.5, 1.5], 3), np.repeat([0.7, -0.4, 0.5, -0.8], 3)
+    places = 4 / 3 * np.tile(np.arange(3), 4) + lanes
+
+    def move(state, control):
+        speed = state[2:] + DT * (7 * control - 0.3 * state[2:])
+        return jnp.concatenate([state[:2] + DT * speed, speed])
+
+    def cost(state, control, time):
+        across = (places + speeds * time - state[1] + 2) % 4 - 2
+        hits = jnp.any((state[0] - lanes) ** 2 + across**2 < 0.4**2)
+        return jnp.hypot(state[0] - 2.5 * jnp.sign(2.9 - time), state[1]) + 20 * hits + 0.1 * jnp.sum(control**2)
+
+    return Task([-2.5, 0, 0, 0], move, cost, (20, 2))
+
+
 def rocket():
     """In three dimensions, with motors that lag, after a weaving target."""
 
@@ -163,4 +180,4 @@ def rocket():
 
 
 REPORTED = {"cart-pole": cart_pole, "quadrotor": quadrotor, "forest": forest}
-TUNING = {task.__name__: task for task in (pendulum, car, arm, crane, doors, rocket)}
+TUNING = {task.__name__: task for task in (pendulum, car, arm, crane, doors, traffic, rocket)}

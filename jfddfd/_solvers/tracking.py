@@ -30,13 +30,13 @@ _SAMPLES = 62
 # Without `sigma`, the usual radius is this share of the box's width.
 _USUAL_WIDTH = 0.15
 # The radius stays between these multiples of the usual one, and below this share of the width.
-_NARROWEST, _WIDEST, _ROOM = 1e-3, 50.0, 0.3
+_NARROWEST, _WIDEST, _ROOM = 1e-3, 50.0, 0.5
 # The pairs' radii reach this factor either way.
 _SPREAD = 1.5
 # This share of the pairs looks further, from this many radii up to twice as many, or up to the usual radius.
-_SCOUTS, _SCOUTS_REACH = 0.2, 2.0
+_SCOUTS, _SCOUTS_REACH = 0.2, 3.0
 # The share of samples that should beat the iterate, and how many more of them.
-_SUCCESS, _MORE_SUCCESSES = 0.065, 0.3
+_SUCCESS, _MORE_SUCCESSES = 0.055, 0.3
 # The change of log radius for each unit of excess success.
 _RADIUS_RATE = 0.7
 # A sample's weight falls by e over this many ranks, times the square root of their number.
