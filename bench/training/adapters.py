@@ -20,7 +20,7 @@ import jfddfd
 from bench.common import print_head, print_row, print_setup
 from bench.training.low_rank import in_turns
 
-WIDTH, ROWS, SAMPLES, LAYERS, EXPERTS = 512, 8, 64, 3, 4
+WIDTH, ROWS, SAMPLES, LAYERS, EXPERTS, HEADS = 512, 8, 64, 3, 4, 8
 MATRIX, IMAGE, KERNEL = (WIDTH, WIDTH), (1, 8, 8, 64), (3, 3, 64, 64)
 TOKENS = np.arange(ROWS) * 7
 
@@ -31,6 +31,18 @@ def column_norms(matrix):
 
 def experts(x, w, W):
     return lax.ragged_dot(x @ W, w, jnp.full(EXPERTS, len(x) // EXPERTS))
+
+
+def by_heads(x, weight):
+    return jnp.einsum("nd,hdk->nhk", x, weight).reshape(x.shape)
+
+
+def merged_heads(H, c, d):
+    return H + jnp.einsum("...hdr,...hrk->...hdk", c, d)
+
+
+def scanned(layer, x, *stacks):
+    return lax.scan(lambda x, own: (jnp.tanh(layer(x, *own)), None), x, stacks)[0]
 
 
 def convolution(x, k, **options):
@@ -53,6 +65,10 @@ CASES = {
     "x @ (Q * s + a @ b), int8": lambda x, Q, s, a, b: x @ (Q * s / 127 + a @ b),
     "weight normalization": lambda x, s, w: x @ (s * w / column_norms(w)),
     "DoRA": lambda x, W, s, a, b: x @ (s * (W + a @ b) / column_norms(W + a @ b)),
+    "LoRA by heads, merged inside scan": lambda x, H, c, d: scanned(
+        lambda x, *own: by_heads(x, merged_heads(*own)), x, H, c, d
+    ),
+    "LoRA by heads, merged before scan": lambda x, H, c, d: scanned(by_heads, x, merged_heads(H, c, d)),
     "ragged_dot": lambda x, e, W: experts(x, e, W),
     "experts by index": lambda x, e: jnp.einsum("ni,nij->nj", x, e[jnp.argmax(x[:, :EXPERTS], 1)]),
     "tied embedding": lambda x, w: (x + w[TOKENS]) @ w.T,
@@ -68,6 +84,7 @@ CASES = {
 }
 SHAPES = dict.fromkeys("wvWQ", MATRIX) | {"a": (WIDTH, 8), "b": (8, WIDTH), "s": (WIDTH,), "e": (EXPERTS, *MATRIX)}
 SHAPES |= {"k": KERNEL, "g": (3, 3, 32, 64)}
+SHAPES |= {"H": (LAYERS, HEADS, WIDTH, 64), "c": (LAYERS, HEADS, WIDTH, 8), "d": (LAYERS, HEADS, 8, 64)}
 
 
 def measure(case, seconds):
@@ -79,8 +96,9 @@ def measure(case, seconds):
             return jnp.asarray(rng.integers(-127, 128, MATRIX), jnp.int8)
         return jnp.asarray(rng.standard_normal(SHAPES[name]) / WIDTH**0.5, jnp.float32)
 
-    trained = [{name: drawn(name) for name in names if name.islower()} for _ in range(LAYERS)]
-    frozen = [{name: drawn(name) for name in names if name.isupper()} for _ in range(LAYERS)]
+    layers = range(1 if "scan" in case else LAYERS)
+    trained = [{name: drawn(name) for name in names if name.islower()} for _ in layers]
+    frozen = [{name: drawn(name) for name in names if name.isupper()} for _ in layers]
     copies = jnp.asarray(
         rng.standard_normal((SAMPLES, *(IMAGE if "convolution" in case else (ROWS, WIDTH)))), jnp.float32
     )

@@ -20,7 +20,8 @@ X, IMAGE = normal(RNG, 2, N), normal(RNG, 1, 2, 2, N)
 W, STACK, A, B = (jnp.asarray(normal(RNG, *shape)) for shape in [(N, N), (2, N, N), (N, 3), (3, N)])
 Q = jnp.asarray(RNG.integers(-127, 128, (N, N)), jnp.int8)
 SHAPES = {"w": (N, N), "a": (N, 3), "b": (3, N), "s": (N,), "t": (N,), "r": (3, 3), "k": (1, 1, N, N)}
-SHAPES |= {"ws": (2, N, N), "as_": (2, N, 3), "bs": (2, 3, N), "ss": (2, N)}
+SHAPES |= {"ws": (2, N, N), "as_": (2, N, 3), "bs": (2, 3, N), "ss": (2, N), "ha": (2, 4, N, 2), "hb": (2, 4, 2, 6)}
+HEADS = STACK.reshape(2, 4, N, 6)
 
 
 def norms(matrix, axis=0):
@@ -29,6 +30,13 @@ def norms(matrix, axis=0):
 
 def scanned(layer, *stacks):
     return lax.scan(lambda x, own: (jnp.tanh(x @ layer(*own) / 9), None), X, stacks)[0]
+
+
+def by_heads(layer, *stacks):
+    def body(x, own):
+        return jnp.tanh(jnp.einsum("nd,hdk->nhk", x, layer(*own)).reshape(x.shape) / 9), None
+
+    return lax.scan(body, X, stacks)[0]
 
 
 def conv(kernel):
@@ -56,6 +64,8 @@ CASES = {
     "a penalty": lambda a, b: jnp.sum((a @ b) ** 2),
     "merged inside scan": lambda as_, bs, ss: scanned(lambda W, a, b, s: W * s + a @ b, STACK, as_, bs, ss),
     "merged before scan": lambda as_, bs, ss: scanned(lambda w: w, STACK * ss[:, None] + as_ @ bs),
+    "heads inside scan": lambda ha, hb: by_heads(lambda W, a, b: W + jnp.einsum("hdr,hrk->hdk", a, b), HEADS, ha, hb),
+    "heads before scan": lambda ha, hb: by_heads(lambda w: w, HEADS + jnp.einsum("lhdr,lhrk->lhdk", ha, hb)),
     "merged in a call": lambda a, b, s: X @ jax.jit(lambda a, b: jax.jit(jnp.multiply)(Q, s) + a @ b)(a, b),
     "fused heads": lambda s, t, a, b: X @ jnp.concatenate([W * s, Q * t + a @ b], 1),
     "an embedding": lambda s, a, b: jnp.take(W * s + a @ b, np.array([3, N]), 0, fill_value=2) @ W,
