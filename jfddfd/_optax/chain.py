@@ -26,6 +26,7 @@ from jfddfd._space.leaves import holds_integers, is_inexact, is_number, split, w
 from jfddfd.states import FDDFDState
 
 _OWN_LOOP = "Leave it out here, or call `update` in a loop of your own."
+_WRAP_LATER = "Wrap only the later links: chain(scale_by_fd_dfd(), wrapper(...))."
 
 # From an optimizer's place among ours, the optimizer, its state, the parameters and what is kept: the new
 # updates, state and kept.
@@ -81,7 +82,7 @@ def update_chain(
         for index, ours in enumerate(find_ours(state))
     ]
     update = optax.with_extra_args_support(opt).update
-    with _naming_the_link(state):
+    with _naming_the_link():
         updates, state = update(updates, replace_ours(state, delegated), params, **extra_args)
     delegated = find_ours(state)
     return updates, replace_ours(state, [each.state for each in delegated]), [each.kept for each in delegated]
@@ -92,10 +93,8 @@ class NeedsValue(TypeError):
 
 
 @contextlib.contextmanager
-def _naming_the_link(state: Any) -> Iterator[None]:
-    """Refuses the links and wrappers that work only in a user's own loop."""
-    if any(map(_is_lookahead, jax.tree.leaves(state, is_leaf=_is_lookahead))):
-        raise ValueError(f"optax.lookahead keeps two copies of the parameters. {_OWN_LOOP}")
+def _naming_the_link() -> Iterator[None]:
+    """Names the link that asks for more than values."""
     try:
         yield
     except TypeError as error:
@@ -106,15 +105,34 @@ def _naming_the_link(state: Any) -> Iterator[None]:
             raise NeedsValue(f"optax's {missing[1]} needs the objective's value: pass `value=` to `tell`.") from None
         raise TypeError(f"The link {missing[1]} of the chain needs {missing[2]}. {_OWN_LOOP}") from None
     except ValueError as error:
-        if Delegated.__name__ not in str(error):
-            raise
-        raise ValueError(
-            f"A wrapper resets our optimizer, as optax.contrib.sam does. Give it `reset_state=False`. Or: {_OWN_LOOP}"
-        ) from None
+        if "obj_fn" in str(error):
+            raise ValueError(f"optax.contrib.sophia differentiates the objective twice. {_OWN_LOOP}") from None
+        if "grad_fn" in str(error) or Delegated.__name__ in str(error):
+            raise ValueError(f"optax.contrib.sam needs gradients or resets our optimizer. {_WRAP_LATER}") from None
+        raise
 
 
-def _is_lookahead(node: Any) -> bool:
-    return isinstance(node, optax.LookaheadState)
+def _states_in(tree: Any) -> Iterator[Any]:
+    """Every node of a chain's state, but none inside ours."""
+    for child in jax.tree.leaves(tree, is_leaf=lambda node: node is not tree):
+        if child is not tree and not _is_ours(child):
+            yield from _states_in(child)
+    yield tree
+
+
+def _check_link(state: Any) -> None:
+    """Refuses the links that would fail obscurely, or not move at all. Their states give them away."""
+    name = type(state).__name__
+    if name == "LookaheadState":
+        raise ValueError(f"optax.lookahead keeps two copies of the parameters. {_OWN_LOOP}")
+    if name == "MonitorState" and not state.measurements:
+        raise ValueError("optax.monitor changes the form of its state, which no compiled loop allows. Use `record=`.")
+    if name == "DifferentiallyPrivateAggregateState":
+        raise ValueError("optax.contrib.dpsgd needs a gradient for each example, and ours is for all. Leave it out.")
+    if name == "MechanicState" and find_ours(state):
+        raise ValueError(f"optax.contrib.mechanize learns its rate from the incoming gradients. {_WRAP_LATER}")
+    if name == "SAMState" and find_ours(state.adv_state):
+        raise ValueError(f"optax.contrib.sam takes its outer step by the incoming gradients. {_WRAP_LATER}")
 
 
 def dry_run(opt: Any, updates: Any, state: Any, params: Any, step: Step, extra_args: Mapping[str, Any]) -> Any:
@@ -206,6 +224,8 @@ def inspected(build: Callable[..., tuple[Any, Any, Any, Any]], *arguments: Any) 
 
     def update(_: Any, *arguments: Any) -> Any:
         opt, first_state, params, extra_args = build(*arguments)
+        for link in _states_in(first_state):
+            _check_link(link)
         whole.append(Layout.of(params, mask=True))
         # Nothing may be worked out from the first state, since later ones differ.
         updates, state = _opaque((_like_updates(params), first_state))
@@ -227,7 +247,7 @@ def _check_form(own: Layout, whole: Layout) -> None:
     if not {*own.describe()} <= {*whole.describe()}:
         raise ValueError(
             "A wrapper such as optax.flatten or optax.contrib.split_real_and_imaginary hands our optimizer parameters "
-            "of another form than the objective's. Wrap only the later links: chain(scale_by_fd_dfd(), wrapper(...))."
+            f"of another form than the objective's. {_WRAP_LATER}"
         )
 
 

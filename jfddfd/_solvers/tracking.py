@@ -17,7 +17,7 @@ from jfddfd._directions import samplers
 from jfddfd._directions.samplers import Directions, Stencil
 from jfddfd._solvers import smoothing
 from jfddfd._solvers.perturbations import Perturbations
-from jfddfd._solvers.protocol import Context, Info, Points, Traits
+from jfddfd._solvers.protocol import Context, Info, Points, Solver, Traits
 from jfddfd._solvers.quadratic import or_one
 from jfddfd._solvers.scales import NO_BOUND, needs_training
 from jfddfd._solvers.status import Status
@@ -121,7 +121,7 @@ class Tracking(smoothing.Sampling):
         return update, Following(radius), Info(radius, jnp.int32(Status.RUNNING), at_iterate=self.at_iterate(values))
 
 
-def tracking_solver(num_samples: int | None, sampler: str, measure: bool, traits: Traits) -> Tracking:
+def tracking_solver(num_samples: int | None, sampler: str, measure: bool, traits: Traits) -> Solver:
     pairs = math.ceil((num_samples or _SAMPLES) / 2)
     return Tracking(Stencil(sampler, pairs, mirrored=True, center=True), measure)
 
@@ -181,8 +181,8 @@ def _towards_elite(merits: Array, values: Values, x: Blocks) -> Blocks:
     """The update to a weighted mean of the best points. Those above the iterate count too: they show the slope."""
     ranks = _ELITE * math.sqrt(len(merits))
     _, elite = jax.lax.top_k(-merits, min(math.ceil(4 * ranks), len(merits)))
-    weights = np.exp(-np.arange(len(elite)) / ranks).astype(values.summary.spread.dtype)
-    weights = jnp.where((merits[elite] < jnp.inf) & ~values.summary.flat, weights, 0)
+    by_rank = np.exp(-np.arange(len(elite)) / ranks).astype(values.summary.spread.dtype)
+    weights = jnp.where((merits[elite] < jnp.inf) & ~values.summary.flat, by_rank, 0)
     weights /= or_one(jnp.sum(weights))
 
     def shift(points: Array, x: Array) -> Array:

@@ -44,6 +44,10 @@ WORKING = {
     "flatten, after": after(optax.flatten(optax.adamw(RATE))),
     "reduce_on_plateau": optax.chain(HASTY, contrib.reduce_on_plateau(patience=30)),
     "polyak_sgd": after(optax.polyak_sgd(), estimate=SLOPE),
+    "conditionally_transform": optax.conditionally_transform(HASTY, lambda count: count % 2 == 0),
+    "mechanize, after": after(contrib.mechanize(optax.adam(1.0)), estimate=SLOPE),
+    "momo": after(contrib.momo(), estimate=SLOPE),
+    "muon": after(contrib.muon(RATE)),
     "schedule_free": contrib.schedule_free(HASTY, 1.0, b1=0.1),
 }
 
@@ -63,6 +67,10 @@ REFUSED = {
     "optax.lookahead": optax.lookahead(HASTY, 5, 0.5),
     "optax.flatten": optax.flatten(HASTY),
     "optax.contrib.sam": contrib.sam(optax.sgd(0.1), HASTY),
+    "optax.contrib.mechanize": contrib.mechanize(HASTY),
+    "optax.contrib.sophia": after(contrib.sophia(RATE)),
+    "optax.contrib.dpsgd": after(contrib.dpsgd(RATE, 1.0, 0.01, 0)),
+    "optax.monitor": optax.chain(HASTY, optax.transforms.monitor({"norm": optax.tree.norm})),
     "scale_by_zoom_linesearch": after(optax.lbfgs()),
     "scale_by_backtracking_linesearch": optax.chain(HASTY, optax.scale_by_backtracking_linesearch(5)),
 }
