@@ -37,6 +37,8 @@ nav:
       - Train: training.md
       - Sweep: sweeps.md
   - Guides:
+      - optax.md
+      - tracking.md
       - recipes.md
       - constraints.md
       - noise.md
@@ -49,6 +51,7 @@ nav:
       - notebooks/3_policy_search.md
       - notebooks/4_fitting_an_ode.md
       - notebooks/5_sweep.md
+      - notebooks/6_control.md
   - Look up:
       - api.md
       - reference.md
