@@ -18,6 +18,7 @@ from jfddfd._optax.gradient import grad, value_and_grad
 from jfddfd._optax.optimizers import fd_dfd, rad, scale_by_fd_dfd
 from jfddfd._optax.upgrade import upgrade
 from jfddfd._run.history import History
+from jfddfd._run.minima import Minima
 from jfddfd._run.minimize import minimize
 from jfddfd._run.result import Progress, Restarts, Result
 from jfddfd._run.sweep import SweepResult, sweep
@@ -29,6 +30,7 @@ __version__ = "0.2.0"
 __all__ = [
     "Fit",
     "History",
+    "Minima",
     "Progress",
     "Restarts",
     "Result",
@@ -56,7 +58,7 @@ __all__ = [
 ]
 
 # A pickle names a class by its module, and this one will last.
-for _type in (Fit, History, Progress, Restarts, Result, Status, SweepResult):
+for _type in (Fit, History, Minima, Progress, Restarts, Result, Status, SweepResult):
     _type.__module__ = __name__
 _pickles.register(
     *(History, Progress, Restarts, Result, Status, SweepResult, _HostObjective),

@@ -38,7 +38,7 @@ def scipy_method(
     `bounds` is a `Bounds` or a list of (min, max) pairs, and a start outside is clipped. `constraints` are
     SciPy's objects or dicts, and the result's `maxcv` is their largest violation. `callback` is called after every
     step in either of SciPy's forms, and may raise `StopIteration`. `tol` is that of `jfddfd.minimize`.
-    Derivatives are ignored. `options` holds any keyword of `jfddfd.minimize`,
+    The descents use `jac`, unless `fun` is vectorized. `hess` is ignored. `options` holds any keyword of `jfddfd.minimize`,
     `vectorized` and `workers` of `host_objective`, or SciPy's `maxiter`, `maxfev`, `seed`, `rng` and `disp`.
     `status` is a `jfddfd.Status`, so test `success` rather than comparing it with 0.
 
@@ -52,7 +52,7 @@ def scipy_method(
     """
     import scipy.optimize
 
-    del jac, hess, hessp
+    del hess, hessp
     options = {_SCIPY_NAMES.get(name, name): value for name, value in options.items()}
     if "key" in options:
         options["key"] = _as_key(options["key"])
@@ -62,12 +62,14 @@ def scipy_method(
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", scipy.optimize.OptimizeWarning, stacklevel=3)
     if callback is not None:
         options = {"callback": _adapted(callback, scipy.optimize.OptimizeResult), "callback_every": 1, **options}
-    objective = fun if isinstance(fun, HostObjective) else host_objective(fun, vectorized, workers)
+    objective: Any = fun if isinstance(fun, HostObjective) else host_objective(fun, vectorized, workers)
     x0 = np.asarray(x0, np.float64)
     box = _as_pair(bounds, x0.size)
     x0 = x0 if box is None else np.clip(x0, *box)
-    result = minimize(objective, x0, args=args, bounds=box, constraints=constraints, **options)
-    summary = {name: getattr(result, name) for name in ("success", "status", "message", "nfev", "nit")}
+    # SciPy's `jac` takes one point, and a string asks for differences.
+    jac = None if isinstance(jac, str) or objective.is_vectorized else jac
+    result = minimize(objective, x0, args=args, jac=jac, bounds=box, constraints=constraints, **options)
+    summary = {name: getattr(result, name) for name in ("success", "status", "message", "nfev", "njev", "nit")}
     summary |= {"maxcv": float(result.violation), **({"aux": result.aux} if options.get("has_aux") else {})}
     return scipy.optimize.OptimizeResult(x=np.array(result.x), fun=float(result.fun), **summary)
 

@@ -14,7 +14,7 @@ from jfddfd._run.minimize import minimize
 from jfddfd._space.bounds import Sides
 
 # The keywords of `minimize` that make no sense for a sum of squares, or for its standard errors.
-_UNSUITED = ("optimizer", "integrality", "constraints", "maximize", "has_aux", "noisy")
+_UNSUITED = ("optimizer", "integrality", "constraints", "maximize", "has_aux", "noisy", "jac")
 
 
 def least_squares(
@@ -33,7 +33,7 @@ def least_squares(
         f_scale: The size of a residual from which a robust loss takes it for an outlier.
         **options: Those of `minimize`, such as `args`, `in_axes`, `bounds`, `sigma`, `restarts`, `max_evals` and
             `progress`. Here `bounds` is always `(lower, upper)` or SciPy's `Bounds`, and `target` is a cost. There is
-            no `optimizer`, `integrality`, `constraints`, `maximize`, `has_aux` or `noisy`.
+            no `optimizer`, `integrality`, `constraints`, `maximize`, `has_aux`, `noisy` or `jac`.
 
     Examples:
         >>> import jax.numpy as jnp, jfddfd

@@ -30,6 +30,10 @@ class HostObjective:
         self.__wrapped__ = fun
         self._vectorized, self._workers = vectorized, workers
 
+    @property
+    def is_vectorized(self) -> bool:
+        return self._vectorized
+
     def __call__(self, x: Any, *args: Any, **kwargs: Any) -> Any:
         if _checks.is_traced((x, args, kwargs)):
             return self.traced(x, args, kwargs, active=True)
@@ -99,6 +103,10 @@ class HostObjective:
         if self._vectorized:
             raise ValueError("A model cannot be `vectorized`, since it takes its parameters one by one.")
         return HostObjective(fun, vectorized=False, workers=self._workers)
+
+    def beside(self, fun: Callable[..., Any]) -> "HostObjective":
+        """Another function of the same points, for the same workers if they can be sent it."""
+        return HostObjective(fun, self._vectorized, self._workers if self.can_send([(fun, ())]) else 1)
 
     def can_send(self, others: list[Call]) -> bool:
         """Whether its workers can call these too. Processes cannot get a lambda."""

@@ -63,6 +63,13 @@ class HostRows:
         self.raise_failure()
         return rows
 
+    def with_gradients(self, points: list[np.ndarray]) -> np.ndarray:
+        """For each point a row of its value and its gradient, from a new call."""
+        objective = self._objective
+        assert isinstance(objective.both, HostObjective)
+        with self._users_settings():
+            return objective.reader.on_host(objective.both, *self._whole(points), objective.args)
+
     def raise_failure(self) -> None:
         if self.failure is not None:
             raise self.failure

@@ -19,6 +19,7 @@ from jfddfd._objective import calling, narrowing
 from jfddfd._objective.callback import on_host
 from jfddfd._objective.constraints import Constraints
 from jfddfd._objective.host import HostObjective
+from jfddfd._objective.jac import Reader
 from jfddfd._objective.loss import Loss, as_residuals
 from jfddfd._objective.tracing import Traced, trace
 from jfddfd._space.layout import Layout
@@ -34,7 +35,10 @@ class NeedsHost(Exception):
 
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """With a `loss`, `fun` returns residuals. Inside `jax.shard_map`, the run differs along `axes`."""
+    """With a `loss`, `fun` returns residuals. `both` returns the value and the gradient, if the user has one.
+
+    Inside `jax.shard_map`, the run differs along `axes`.
+    """
 
     fun: Callable[..., Any]
     args: tuple[Any, ...]
@@ -45,6 +49,11 @@ class Objective:
     has_aux: bool
     axes: frozenset[Any]
     loss: Loss | None = None
+    both: Callable[..., Any] | None = None
+
+    @property
+    def reader(self) -> Reader:
+        return Reader(self.layout, self.maximize, self.has_aux)
 
     @functools.cached_property
     def _constraints_count(self) -> int | None:
@@ -147,6 +156,15 @@ def in_jax(objective: Objective, may_call_back: bool) -> Traced:
     objects = {f"args[{index}]": arg for index, arg in enumerate(objective.args) if not split(arg)[1]}
     narrowing.check_captured(None if split(objective.fun)[1] else objective.fun, objects, traced.data)
     return traced
+
+
+def jac_in_jax(objective: Objective) -> Traced:
+    """From the same arguments, to the value and the gradient as one vector."""
+
+    def both(x: Any, given: Any, key: Array, active: Array) -> tuple[Array, Array]:
+        return objective.reader.traced(given[0], x, given[1], objective.keywords(key), active)
+
+    return objective.traced(both, KEY, ACTIVE, given=(objective.both, objective.args))
 
 
 def _constraints_in_jax(objective: Objective, may_call_back: bool, x: Any, args: Any, active: Array) -> Array:

@@ -33,6 +33,11 @@ class Setup(NamedTuple):
     def num_rows(self) -> int:
         return self.solver.num_rows(self.space)
 
+    @property
+    def half_rows(self) -> int:
+        """Those of a half step."""
+        return self.num_rows // 2 + 1
+
     def fitting(self, numbers: int, device: Any) -> "Setup":
         """With chunks that fit in memory, given a dense sample's `numbers`. Low-rank samples are measured later."""
         chunks = dataclasses.replace(self.chunks, device=device)

@@ -16,7 +16,7 @@ from jfddfd._directions.random import Stream
 from jfddfd._optax import low_rank
 from jfddfd._optax.optimizer import Setup
 from jfddfd._solvers.perturbations import Perturbations
-from jfddfd._solvers.protocol import Context, Info, Points
+from jfddfd._solvers.protocol import Context, Demand, Info, Points
 from jfddfd._solvers.status import Status, first_true
 from jfddfd._solvers.values import Evaluated, Summary, Values, better, evaluated, index_of_best, summarize
 from jfddfd._space import blocks, hidden
@@ -38,6 +38,10 @@ class Proposal:
     context: Context
     points: Points
     all_params: Any = None
+
+    @property
+    def demand(self) -> Demand:
+        return self.setup.solver.demand(self.points)
 
     def tree(self, point: Blocks) -> Any:
         return hidden.filled(self.setup.space.layout.tree(point, self.params), self.all_params)
@@ -65,7 +69,11 @@ def ask(setup: Setup, state: FDDFDState, params: Any, x: Blocks, **known: Any) -
 
 
 def tell(
-    proposal: Proposal, rows: Array, residuals: Array | None = None, at: Callable[[Any], Blocks] | None = None
+    proposal: Proposal,
+    rows: Array,
+    residuals: Array | None = None,
+    at: Callable[[Any], Blocks] | None = None,
+    gradient: Array | None = None,
 ) -> tuple[Blocks, FDDFDState, Info]:
     """The update, the next state, and what a driver may know.
 
@@ -74,6 +82,7 @@ def tell(
         rows: For each point its value, and then its constraints.
         residuals: For least squares, a row for each point. Its value is half the sum of their squares.
         at: From indices, the points that were evaluated, if they were formed in another program.
+        gradient: At the first point, if the solver has asked for it.
     """
     setup, old, points = proposal.setup, proposal.state, proposal.points
     at = at or points.at
@@ -85,7 +94,7 @@ def tell(
     best = least if proposal.context.best is None else better(least, proposal.context.best)
     varied, constrained = old.varied | ~summary.flat, rows.shape[1] > 1
     solved = constrained and ~varied & (best.violation <= 0) & (best.value < jnp.inf)
-    values = Values(rows, residuals, at, rows[:, 0], summary, old.idle, varied, solved)
+    values = Values(rows, residuals, at, rows[:, 0], summary, old.idle, varied, solved, gradient)
 
     context = dataclasses.replace(proposal.context, best=best, constrained=constrained)
     update, memory, info = setup.solver.tell(old.memory, context, points, values)

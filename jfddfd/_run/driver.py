@@ -21,7 +21,7 @@ from jfddfd._run.call.request import Request
 from jfddfd._run.check import loop as check
 from jfddfd._run.check import verdict
 from jfddfd._run.check.noise import with_noise_named
-from jfddfd._run.loops import ending, fused, restart, resume
+from jfddfd._run.loops import averaging, ending, fused, restart, resume
 from jfddfd._run.loops.ending import Ending, Verdict
 from jfddfd._run.loops.fused import OnCores
 from jfddfd._run.loops.stepwise import Stepwise
@@ -59,7 +59,8 @@ def run(request: Request) -> Result:
 
 def _on_device(inputs: Inputs) -> Inputs:
     """The objective's data is copied to the device once, and not at every call."""
-    return inputs._replace(**jax.device_put({name: getattr(inputs, name) for name in ("objective", "record", "rows")}))
+    names = "objective", "jac", "record", "rows"
+    return inputs._replace(**jax.device_put({name: getattr(inputs, name) for name in names}))
 
 
 class _Standing(NamedTuple):
@@ -129,14 +130,14 @@ class _Driver:
         job, batch, stopped = self.job, standing.batch, standing.stopped
         statuses = _checks.library(stopped).asarray([job.budget.spent, stopped], np.int32)
         finishing = job.inputs.blind, batch.packed, standing.endings, job.budget.limit, statuses
-        restarts, violations = self.compiled.call(ending.finish, *finishing)
+        restarts, violations, evidence = self.compiled.call(ending.finish, *finishing)
         history = batch.history and self.compiled.call(restart.whole_history, job.inputs.for_history, batch)
         state = self._state(batch, standing.inheritance)
         if job.budget.repeats and stopped == Status.RUNNING:
             restarts = with_noise_named(self.evaluator, restarts, state.statistics.scale, job.budget.repeats)
         is_interrupted = not _checks.is_traced(stopped) and stopped == Status.INTERRUPTED
         evaluator = None if is_interrupted else self.evaluator
-        return assembly.result(job, self.compiled, evaluator, restarts, violations, history, state)
+        return assembly.result(job, self.compiled, evaluator, restarts, violations, evidence, history, state)
 
     def _salvage(self, error: BaseException, standing: _Standing) -> None:
         """Ctrl-C or a failure must not lose the steps so far. One process of a distributed run cannot act for all."""
@@ -164,8 +165,12 @@ class _Driver:
             is_ending &= ~searches_again | (stopped != int(Status.RUNNING))
 
         spend = np.bool_(budget.last)
-        reply = self.evaluator(call(ending.last_query, inputs, batch.packed, is_ending, spend))
-        endings = call(ending.ended, inputs, batch.packed, old.endings, is_ending, reply, spend, stopped)
+        query, stderr = call(ending.last_query, inputs, batch.packed, is_ending, spend), None
+        if budget.averaged > 1:
+            reply, stderr = averaging.averaged(self.compiled, self.evaluator, query, budget.averaged)
+        else:
+            reply = self.evaluator(query)
+        endings = call(ending.ended, inputs, batch.packed, old.endings, is_ending, reply, spend, stopped, stderr)
         if self.job.request.needs_check:
             endings = check.checked(self.compiled, self.evaluator, batch.packed, endings, budget.limit)
         if self.job.request.needs_check and _may_go_on(batch, endings, stopped):
@@ -187,7 +192,7 @@ class _Driver:
 
     def _bar(self) -> Bar:
         # Where steps differ in cost, their number is not known.
-        is_known = not self.job.program.skips or self.job.budget.spent == Status.MAX_STEPS
+        is_known = not self.job.program.varies or self.job.budget.spent == Status.MAX_STEPS
         bar = Bar(self.watch.progress, int(np.max(self.job.budget.limit.step)) if is_known else None)
         return self.contexts.enter_context(contextlib.closing(bar))
 
@@ -227,7 +232,7 @@ class _Driver:
         job, ahead, inputs = self.job, self.compiled.ahead, self.job.inputs.blind
         is_ending, spend = np.ones(job.program.restarts, bool), np.bool_(job.budget.last)
         ahead(ending.last_query, inputs, packed, is_ending, spend)
-        endings = ahead(ending.ended, inputs, packed, None, is_ending, self.evaluator.blank(), spend, np.int32(0))
+        endings = ahead(ending.ended, inputs, packed, None, is_ending, self.evaluator.blank(), spend, np.int32(0), None)
         yield
         ahead(ending.finish, inputs, packed, endings, job.budget.limit, np.zeros(2, np.int32))
         yield

@@ -18,6 +18,7 @@ def minimize(
     x0: Any,
     *,
     args: tuple[Any, ...] = (),
+    jac: Callable[..., Any] | bool | None = None,
     sigma: Any = None,
     optimizer: optax.GradientTransformation | None = None,
     restarts: int = 1,
@@ -59,6 +60,8 @@ def minimize(
             gets a key that all samples of a step share.
         x0: The start: a number, an array or a pytree. In a pytree, only float and complex leaves move.
         args: More arguments for `fun`. Arrays and floats among them are traced.
+        jac: `jac(x, *args)` returns the gradient, like `x0`; or True if `fun` returns `(value, gradient)`. The default
+            optimizer's descents use it, unless there are `constraints` or noise. A value with its gradient counts once.
         sigma: For the default optimizer, a rough distance from `x0` to the answer along each
             coordinate: a number or a pytree like `x0`.
             By default it follows from the bounds, or from `x0`.

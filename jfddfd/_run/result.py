@@ -10,6 +10,7 @@ from jax import Array
 
 from jfddfd import _checks
 from jfddfd._run.history import History
+from jfddfd._run.minima import Minima, distinct
 from jfddfd._solvers.status import Status, is_out_of_budget
 from jfddfd._stored import pickles
 from jfddfd.states import RunState
@@ -58,7 +59,7 @@ class Result:
     Attributes:
         x: The best point of all restarts, with the structure and dtypes of `x0`. For an objective
             that takes a key it is the last iterate, because the best sample is only the luckiest.
-        fun: The value at `x`; inf if none was finite. If a noisy target was met, the average that showed it.
+        fun: The value at `x`; inf if none was finite. Under noise an average, whose standard error is in `message`.
         best: The index of the restart that found `x`.
         restarts: The outcome of each restart.
         history: A `History`, if one was asked for.
@@ -75,6 +76,7 @@ class Result:
     violation: Any = 0.0
     aux: Any = None
     _fit: Any = None
+    _evidence: Any = None
 
     @property
     def state(self) -> RunState:
@@ -90,6 +92,12 @@ class Result:
         if _checks.is_traced(counts):
             return jnp.sum(counts.astype(jnp.result_type(float)), axis=-1)
         return _plain(np.sum(np.asarray(counts), axis=-1, dtype=np.int64))
+
+    @property
+    def njev(self) -> Any:
+        """How many of those evaluations also took the gradient from `jac`."""
+        count = np.zeros_like(self.best) if self._evidence is None else self._evidence["njev"]
+        return count if _checks.is_traced(count) else _plain(np.asarray(count))
 
     @property
     def nit(self) -> Any:
@@ -115,10 +123,41 @@ class Result:
             return "A traced result has no message; see `status`."
         if not isinstance(status, Status):
             return f"{np.sum(self.success)} of {np.size(status)} problems succeeded. `status` says why each stopped."
+        sentences = [status.message, *self._evidence_in_words(status)]
         if is_out_of_budget(status) and self.success:
-            return "Converged to a minimum, but more search might find a lower basin. " + status.message
-        missed = status in (Status.CONVERGED, Status.RESOLUTION) and not self.success
-        return status.message + " The target was not reached: try more restarts or a larger `sigma`." * missed
+            sentences.insert(0, "Converged to a minimum, but more search might find a lower basin.")
+        if status in (Status.CONVERGED, Status.RESOLUTION) and not self.success:
+            sentences.append("The target was not reached: try more restarts or a larger `sigma`.")
+        return " ".join(sentences)
+
+    def minima(self, by: str = "x") -> Minima:
+        """The distinct answers of the restarts that succeeded, the best first. It does not work under `jax.jit`.
+
+        Args:
+            by: "x" merges answers that lie together. "fun" merges those of equal value, such as symmetric copies.
+
+        Examples:
+            >>> import jax.numpy as jnp, jfddfd
+            >>> def wells(x):
+            ...     return jnp.sum((x**2 - 1) ** 2)
+            >>> starts, local = jnp.array([[-1.2], [0.8], [1.1]]), jfddfd.adaptive_fd_dfd(0.1, attempts=False)
+            >>> minima = jfddfd.minimize(wells, starts[0], starts=starts, optimizer=local).minima()
+            >>> sorted(minima.count.tolist())
+            [1, 2]
+        """
+        return distinct(self.restarts, self._evidence, by)
+
+    def _evidence_in_words(self, status: Status) -> list[str]:
+        if self._evidence is None:
+            return []
+        agreements, stderr = int(self._evidence["agreements"]), float(self._evidence["stderr"])
+        if stderr > 0:
+            return [f"`fun` is an average, with a standard error of {stderr:.2g}."]
+        if not self.success or status == Status.TARGET or agreements < 0:
+            return []
+        if agreements == 0:
+            return ["No other search came back to this point, and none found a lower one."]
+        return [f"{agreements + 1} searches from different starts agree on this minimum."]
 
     def _of_best(self, field: Array) -> Any:
         if _checks.is_traced((field, self.best)):

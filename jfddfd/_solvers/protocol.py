@@ -36,6 +36,8 @@ class Traits(NamedTuple):
         attempts: Whether the caller wants more than one search.
         guessed: Whether `sigma` was guessed from the start.
         skips: Whether a row that a step leaves unused costs nothing, as with a host objective.
+        halves: Whether a step may instead ask for the first half of its rows.
+        has_jac: Whether a step may ask for one value with its gradient.
         num_residuals: For least squares, how many there are.
         restricted: Whether a chain decides where the iterate may go, so that no other point can be the answer.
     """
@@ -46,6 +48,8 @@ class Traits(NamedTuple):
     attempts: bool = False
     guessed: bool = False
     skips: bool = False
+    halves: bool = False
+    has_jac: bool = False
     num_residuals: int = 0
     restricted: bool = False
 
@@ -70,6 +74,8 @@ class Context:
         has_target: Whether to go on until the budget ends.
         horizon: The number of steps at which it does.
         evals_left: The evaluations that the user's `max_evals` still allows.
+        evals_made: Those of the run so far.
+        noisy: Whether the user has said that the objective is.
         turn: The last `Info.turn` as a Python int, if the driver knows it. Then only that search is traced.
     """
 
@@ -88,6 +94,8 @@ class Context:
     has_target: Any = True
     horizon: Any = math.inf
     evals_left: Any = math.inf
+    evals_made: Any = 0
+    noisy: bool = False
     turn: int | None = None
 
     def unit_at(self, x: Blocks) -> Array:
@@ -129,6 +137,13 @@ class Listed:
         return cls(at, used)
 
 
+class Demand(NamedTuple):
+    """What a step wants in place of all its rows: the first with its gradient, or the first half and one more."""
+
+    gradient: Any = False
+    half: Any = False
+
+
 class Info(NamedTuple):
     """All that a driver may read of a step.
 
@@ -144,6 +159,8 @@ class Info(NamedTuple):
         is_exhausted: Whether no point at all can be better than the incumbent, which then needs no final check.
         turn: The index of the search that takes the next step, or `BETWEEN_TURNS`.
         waiting: After `next_turn`, a bit for each search that wants a turn.
+        agreements: How many searches from other starts have ended at the incumbent, if there are several.
+        jac_is_wrong: Whether the user's gradient has contradicted the values.
     """
 
     radius: Array
@@ -156,6 +173,8 @@ class Info(NamedTuple):
     is_exhausted: Any = False
     turn: Any = 0
     waiting: Any = 0
+    agreements: Any = None
+    jac_is_wrong: Any = False
 
 
 class Solver(abc.ABC):
@@ -179,6 +198,18 @@ class Solver(abc.ABC):
     @abc.abstractmethod
     def tell(self, state: Any, context: Context, points: Any, values: Values) -> tuple[Blocks, Any, Info]:
         """What to add to the iterate, the next state, and the step's `Info`."""
+
+    def demand(self, points: Any) -> Demand:
+        """That of the step for which `ask` has given these points."""
+        return Demand()
+
+    @property
+    def takes_gradients(self) -> bool:
+        return False
+
+    @property
+    def takes_half_steps(self) -> bool:
+        return False
 
     def reopen(self, state: Any) -> Any:
         """The state for a problem that may have been changed from outside."""

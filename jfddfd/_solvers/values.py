@@ -93,6 +93,7 @@ class Values(NamedTuple):
         idle: The number of steps in a row whose merits were flat. `with_merits` adds this one.
         varied: Whether the objective has ever varied.
         solved: Whether it never has, and a point meets the constraints. Then every feasible point is a solution.
+        gradient: The user's at the first point, if the step's `Demand` was for it.
     """
 
     rows: Array
@@ -103,6 +104,7 @@ class Values(NamedTuple):
     idle: Array
     varied: Array
     solved: Any
+    gradient: Any = None
 
     @property
     def constrained(self) -> bool:

@@ -14,6 +14,7 @@ import numpy as np
 from jfddfd import _checks
 from jfddfd._solvers.portfolio.alone import Alone
 from jfddfd._solvers.portfolio.findings import Phase
+from jfddfd._solvers.portfolio.narrowing import TRIALS
 from jfddfd._solvers.portfolio.portfolio import Portfolio
 from jfddfd._solvers.protocol import Solver
 from jfddfd._solvers.status import Status
@@ -58,6 +59,16 @@ _THIRD_TO_FOURTH = [
     ("findings/has_lead", "findings/has_candidate"),
     ("", ""),
 ]
+_SINCE_THIRD = (
+    "last_turn",
+    "searches/hopping/",
+    "searches/descent/source",
+    "searches/descent/pace",
+    "findings/awaits_agreement",
+    "findings/agreements",
+    "findings/errand/",
+    "findings/jac",
+)
 _RUN = [
     ("evidence/doubt", "statistics/on_slope"),
     ("statistics/doubt", "statistics/on_slope"),  # A pickle's outer fields have today's names already.
@@ -85,9 +96,12 @@ def optimizer_state(state: Leaves, fresh: Leaves, solver: Solver) -> Leaves:
     prefix = _memory_prefix(state)
     if f"{prefix}findings/unfinished" in state:
         outside = {name: leaf for name, leaf in state.items() if not name.startswith(prefix)}
-        return outside | prefixed(prefix, _from_third(within(state, prefix)))
+        return outside | prefixed(prefix, _with_new_parts(_from_third(within(state, prefix)), within(fresh, prefix)))
     is_earlier = f"{prefix}watch/level" in state or f"{prefix}search/anneal/monitor/level" in state
-    return _from_second(state, fresh, solver) if is_earlier and "memory/shrinkage" not in fresh else state
+    new = _from_second(state, fresh, solver) if is_earlier and "memory/shrinkage" not in fresh else state
+    if "memory/trial" in fresh and "memory/trial" not in state:  # Its radius needs no more trials.
+        new = new | {"memory/trial": fresh["memory/trial"] + TRIALS, "memory/deviation": fresh["memory/deviation"]}
+    return new
 
 
 def block_of(name: str, stored: Leaves, layout: Layout | None) -> tuple[str, Any]:
@@ -121,6 +135,15 @@ def _from_third(memory: Leaves) -> Leaves:
     new["findings/convergence"] = xp.where(converged, ending, np.int32(Status.RUNNING))
     del new["opened"]
     return _without_plateau_check(new)
+
+
+def _with_new_parts(memory: Leaves, fresh: Leaves) -> Leaves:
+    """Hopping is the last of the searches, and has paid nothing."""
+    added = {name: leaf for name, leaf in fresh.items() if name.startswith(_SINCE_THIRD)}
+    if "searches/hopping/kind" in added:
+        xp, costs = _checks.library(memory), memory["costs"]
+        added["costs"] = xp.concatenate([costs, xp.zeros_like(costs[..., :1])], axis=-1)
+    return memory | added
 
 
 def _without_plateau_check(memory: Leaves) -> Leaves:

@@ -53,10 +53,25 @@ def test_states_open_from_pickle_msgpack_and_orbax(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["fd_dfd", "scale_by_fd_dfd", "rad"])
-def test_the_states_of_the_papers_methods_are_unchanged(name):
-    pattern = {"x": X, "state": STORED[name].init(X)}
-    restored = flax.serialization.from_bytes(pattern, (FIXTURES / f"{name}_v1.msgpack").read_bytes())
-    chex.assert_trees_all_equal_shapes_and_dtypes(restored, unpickled(name), pattern)
+def test_the_states_of_the_papers_methods_need_no_upgrade(name, tmp_path):
+    opt, stored = STORED[name], unpickled(name)
+    pattern = {"x": X, "state": opt.init(X)}
+    with orbax.checkpoint.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "state", stored)
+        checkpointer.wait_until_finished()
+        by_orbax = checkpointer.restore(tmp_path / "state", pattern)
+    by_flax = flax.serialization.from_bytes(pattern, (FIXTURES / f"{name}_v1.msgpack").read_bytes())
+    upgraded, _ = train(opt, bowl, stored["x"], 5, jfddfd.upgrade(opt, stored["state"], X))
+    for each in (stored, by_orbax, by_flax):
+        np.testing.assert_allclose(train(opt, bowl, each["x"], 5, each["state"])[0], upgraded, rtol=1e-3)
+
+
+def assert_whole(new, old):
+    """Every stored leaf keeps its value, but the flag whose place the checksum of `sigma` has taken."""
+    kept = dict(jax.tree.leaves_with_path(new))
+    for path, leaf in jax.tree.leaves_with_path(old):
+        if "reflected" not in jax.tree_util.keystr(path):
+            np.testing.assert_array_equal(kept[path], leaf)
 
 
 def test_a_step_upgrades_an_unpickled_state_by_itself():
@@ -165,7 +180,7 @@ def test_states_of_the_second_format_open_whole_and_go_on(name):
         for part in ("count", "key", "stream", "sigma", "least_value", "best", "best_value", "best_violation"):
             chex.assert_trees_all_equal(first(state, part), first(stored["state"], part))
         if name in ("chain", "network"):
-            chex.assert_trees_all_equal(state, stored["state"], strict=False)
+            assert_whole(state, stored["state"])
     assert optax.tree.get_all_with_path(state, "count")[0][1] == 3
     x, state = train(opt, bowl, stored["x"], 300, state)
     assert bowl(optax.tree.get(state, "best", default=x)) < 0.1 * bowl(start)
@@ -226,10 +241,10 @@ def test_states_of_the_third_format_open_as_they_are(name):
     (opt, start), stored = SECOND[name], unpickled(name, 3)
     pattern = {"x": start, "state": opt.init(start)}
     restored = flax.serialization.from_bytes(pattern, (FIXTURES / f"{name}_v3.msgpack").read_bytes())
-    chex.assert_trees_all_equal_shapes_and_dtypes(stored, pattern)
+    chex.assert_trees_all_equal_shapes(stored, pattern)
     chex.assert_trees_all_equal(restored, stored)
-    chex.assert_trees_all_equal(jfddfd.upgrade(opt, stored["state"], stored["x"]), stored["state"])
-    assert first(stored["state"], "count") == [3]
+    assert_whole(jfddfd.upgrade(opt, stored["state"], stored["x"]), stored["state"])
+    assert first(train(opt, bowl, stored["x"], 2, stored["state"])[1], "count") == [5]
 
 
 @pytest.mark.parametrize("name", THIRD_RUNS)
@@ -249,9 +264,9 @@ def test_a_portfolio_of_the_third_format_opens_whole_and_goes_on():
     for kept in (stored["state"], unpacked("attempts", 3)["state"]):
         state = jfddfd.upgrade(opt, kept, stored["x"])
         new = state.memory["inner"]
-        chex.assert_trees_all_equal(state._replace(memory=None), stored["state"]._replace(memory=None))
+        assert_whole(state._replace(memory=None), stored["state"]._replace(memory=None))
         for part in ("descent", "annealing", "evolution"):
-            chex.assert_trees_all_equal(new["searches"][part], old["searches"][part])
+            assert_whole(new["searches"][part], old["searches"][part])
         chex.assert_trees_all_equal(new["findings"]["incumbent"], old["findings"]["record"])
     _, state = train(opt, bowl, stored["x"], 30, state)
     assert bowl(optax.tree.get(state, "best")) < 1e-6 * bowl(start)

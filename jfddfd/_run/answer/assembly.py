@@ -4,6 +4,7 @@ It works in NumPy where it can, since XLA would compile every operation.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -38,6 +39,7 @@ def result(
     evaluator: Evaluator | None,
     restarts: Restarts,
     violations: Any,
+    evidence: dict[str, Any],
     history: History | None,
     state: RunState,
 ) -> Result:
@@ -55,6 +57,7 @@ def result(
     more_calls = xp.where(is_best, xp.reshape(calls + job.budget.aux, (-1, 1)), 0).ravel().astype(np.int32)
     restarts = restarts._replace(nfev=xp.asarray(restarts.nfev) + more_calls)
     found = Result(x, value, index, restarts, history, plain(state), violations[index], _fit=fit)
+    found = dataclasses.replace(found, _evidence=_of_problems(job, evidence, index))
     if _checks.is_traced(job.differentiable):
         found = _with_derivatives(job, found, points)
     if job.host is not None:
@@ -90,6 +93,33 @@ def _best(restarts: Restarts, violations: Any, problems: int) -> Any:
     missed = xp.asarray(restarts.status) != int(Status.TARGET)
     best = xp.lexsort([each.reshape(problems, -1) for each in (values, missed, violations)])[:, 0]
     return best.astype(np.int32) + np.arange(0, len(values), len(values) // problems, dtype=np.int32)
+
+
+def _of_problems(job: Job, evidence: dict[str, Any], index: Any) -> dict[str, Any]:
+    """What a result's message, `njev` and `minima` need, with a leading axis of problems."""
+    xp = _checks.library((evidence, index, job.radii, job.inputs.tol))
+    evidence = jax.tree.map(xp.asarray, evidence)
+    if job.program.has_jac:
+        warn = functools.partial(jax.debug.callback, _warn_of_jac) if _checks.is_traced(evidence) else _warn_of_jac
+        warn(evidence["jac_is_wrong"])
+    njev = evidence["njev"].reshape(len(index), -1).sum(axis=1, dtype=np.int32)
+    slots, problems = job.objective.layout.slots, np.arange(len(index))
+    radii = zip(slots, job.radii, strict=True)
+    known = {
+        "njev": njev,
+        "sign": np.full(len(index), -1 if job.objective.maximize else 1, np.int32),
+        "tol": xp.broadcast_to(job.inputs.tol, len(index)),
+        "sigma": {str(slot.index): xp.asarray(rows)[problems.clip(max=len(rows) - 1)] for slot, rows in radii},
+    }
+    return known | {name: evidence[name][index] for name in ("agreements", "stderr", "scale")}
+
+
+def _warn_of_jac(is_wrong: Any) -> None:
+    if np.any(is_wrong):
+        _checks.warn(
+            "`jac` contradicts the objective's values, so differences took its place. Check it with "
+            "scipy.optimize.check_grad or jax.test_util.check_grads, or leave it out."
+        )
 
 
 def _sites(job: Job, points: Blocks, index: Any) -> Site:
@@ -155,12 +185,14 @@ def _for_the_user(job: Job, found: Result) -> Result:
     history = history and history._replace(fun=_signed(job, history.fun))
     fit = fit and fit._replace(stderr=job.program.layout.joined().tree(fit.stderr))._asdict()
     fields = _rows(job, found.x), _signed(job, found.fun), index % (job.program.restarts // count), found.violation, fit
+    evidence = found._evidence
     if job.request.group is None:
         x, value, best, violation, fit = _arrays(lambda rows: rows[0], fields)
-        return Result(x, value, best, restarts, history, state, violation, _aux(job, x, state, best), fit)
+        evidence = _arrays(lambda rows: rows[0], evidence)
+        return Result(x, value, best, restarts, history, state, violation, _aux(job, x, state, best), fit, evidence)
     x, value, best, violation, fit = fields
     restarts, history = _arrays(lambda rows: rows.reshape(count, -1, *rows.shape[1:]), (restarts, history))
-    return Result(x, value, best, restarts, history, None, violation, _aux(job, x, state, index), fit)
+    return Result(x, value, best, restarts, history, None, violation, _aux(job, x, state, index), fit, evidence)
 
 
 def _on_device(result: Result) -> Result:

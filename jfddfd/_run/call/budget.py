@@ -14,6 +14,8 @@ from jfddfd._solvers.status import Status
 _EVALS_PER_COORDINATE, _LEAST_EVALS, _MOST_EVALS = 20_000, 100_000, 10_000_000
 # The Jacobian of a fit is measured at this many spacings, if that takes no more than this share of the budget.
 _SPACINGS, _JACOBIANS_SHARE = 6, 0.1
+# Under noise the answer's value is an average that takes this share of the budget, up to so many evaluations.
+_AVERAGED_SHARE, _MOST_AVERAGED = 0.015, 64
 
 
 class Budget(NamedTuple):
@@ -27,6 +29,7 @@ class Budget(NamedTuple):
         aux: Whether the best point may be, for its aux.
         spacings: For least squares, the number of difference steps at which the answer's Jacobian may be measured.
         repeats: The evaluations that may be made again, to see whether a host objective is noisy.
+        averaged: How many evaluations of the last iterate make its value.
     """
 
     limit: Limit
@@ -36,6 +39,7 @@ class Budget(NamedTuple):
     aux: bool
     spacings: int
     repeats: int
+    averaged: int
 
     @classmethod
     def of(cls, request: Request, program: Program, first: bool) -> "Budget":
@@ -43,10 +47,11 @@ class Budget(NamedTuple):
         max_evals = _max_evals(request, program.layout.size)
         spacings, kept = _for_jacobian(request, program.layout.size, max_evals)
         repeats = min(NUM_WITNESSES, max_evals // EVALS_PER_REPEAT) if program.skips and program.calls_python else 0
-        kept += repeats
+        averaged = _averaged(request, program, max_evals)
+        kept += repeats + averaged - 1
         left = max_evals - first - request.has_aux - kept
         # A step that may skip rows costs at least one evaluation, unless it only meets known points.
-        step_cost = 1 if program.skips else program.evals_per_step
+        step_cost = 1 if program.varies else program.evals_per_step
         steps, spent = max(left - 1, 0) // step_cost, Status.MAX_EVALS
         if request.max_steps is not None and request.max_steps <= steps:
             steps, spent = request.max_steps, Status.MAX_STEPS
@@ -62,7 +67,14 @@ class Budget(NamedTuple):
         # Broadcasting takes no memory, and a number of restarts that cannot fit is refused only later.
         limit = Limit(*(xp.broadcast_to(each.astype(np.int32), program.restarts) for each in (last_step, last_eval)))
         aux = request.has_aux and left >= 0
-        return cls(limit, spent, first=max_evals >= first, last=left > 0, aux=aux, spacings=spacings, repeats=repeats)
+        return cls(limit, spent, max_evals >= first, left > 0, aux, spacings, repeats, averaged)
+
+
+def _averaged(request: Request, program: Program, max_evals: int) -> int:
+    if not program.noisy:
+        return 1
+    evals = max_evals if request.max_steps is None else min(max_evals, request.max_steps * program.evals_per_step)
+    return int(np.clip(_AVERAGED_SHARE * evals, 1, _MOST_AVERAGED))
 
 
 def _for_jacobian(request: Request, dim: int, max_evals: int) -> tuple[int, int]:

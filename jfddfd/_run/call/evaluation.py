@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfddfd._compile import Compiled
+from jfddfd._compile import Compiled, with_static
 from jfddfd._directions import samplers
 from jfddfd._directions.chunks import Chunks
 from jfddfd._objective.host_rows import HostRows
@@ -28,12 +28,14 @@ class Query(NamedTuple):
         count: How many of them are wanted. Python is not called for the others.
         key: The data of the objective's key.
         problem: With `in_axes`, the index of each row's problem, unless the rows are all the restarts.
+        wants_gradient: Whether the first point alone is wanted, with its gradient.
     """
 
     x: Blocks
     count: Any
     key: Any
     problem: Any = None
+    wants_gradient: Any = None
 
     @classmethod
     def at(cls, x: Blocks, is_wanted: Any, key: Array) -> "Query":
@@ -42,10 +44,14 @@ class Query(NamedTuple):
 
 
 class Reply(NamedTuple):
-    """A row for each point of a `Query`. Where the objective may be spared, also each restart's calls of it."""
+    """A row for each point of a `Query`. Where the objective may be spared, also each restart's calls of it.
+
+    If the query could want a gradient, it has one vector for each restart.
+    """
 
     rows: Any
     calls: Any = None
+    gradient: Any = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,6 +87,34 @@ class Evaluator:
         self.witnesses.saw(query.x, query.count, reply.rows)
         return reply
 
+    def of_step(self, query: Query) -> Reply:
+        """For the points of a solver, which may want a gradient, or only half of its rows."""
+        if query.wants_gradient is None:
+            return self._values(query)
+        is_wanted, count = np.asarray(query.wants_gradient), np.asarray(query.count)
+        of_values = query._replace(count=np.where(is_wanted, 0, count), wants_gradient=None)
+        like = self._like_step
+        reply = self._values(of_values) if of_values.count.any() else Reply(np.full(like.rows.shape, np.nan), 0)
+        rows, gradients = np.array(reply.rows, like.rows.dtype), np.zeros(like.gradient.shape, like.gradient.dtype)
+        is_wanted = is_wanted & (count > 0)
+        if is_wanted.any():
+            rows[is_wanted, 0, 0], gradients[is_wanted] = self._with_gradients(query, is_wanted)
+        return Reply(rows, None if like.calls is None else reply.calls + is_wanted.astype(np.int32), gradients)
+
+    def _values(self, query: Query) -> Reply:
+        half = self.program.setups[-1].half_rows
+        if self.program.calls_python or query.count is None or np.max(np.asarray(query.count)) > half:
+            return self(query)
+        return Reply(self.compiled.call(with_static(_first_rows_in_jax, half), self._data, query, often=True))
+
+    def _with_gradients(self, query: Query, is_wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The values and the gradients at the first points of these restarts."""
+        if self.host is not None:
+            rows = self.host.with_gradients([leaf[is_wanted, 0] for leaf in self._leaves(query)[0]])
+            return rows[:, 0], rows[:, 1:]
+        values, gradients = self.compiled.call(_gradients_in_jax, self._jac_data, query, often=True)
+        return np.asarray(values)[is_wanted], np.asarray(gradients)[is_wanted]
+
     def again(self, points: np.ndarray) -> np.ndarray:
         """The rows of these vectors, from new calls of the objective. It must call Python."""
         layout = self.program.layout
@@ -102,9 +136,25 @@ class Evaluator:
 
     def like_reply(self, x: Blocks) -> Reply:
         """The shapes of that for the points of a `Query`."""
-        rows, calls = self.blank()
-        restarts, count = jax.tree.leaves(x)[0].shape[:2]
-        return Reply(jax.ShapeDtypeStruct((restarts, count, rows.shape[2]), rows.dtype), calls)
+        return self._like(jax.tree.leaves(x)[0].shape[1])
+
+    def like_step(self, x: Blocks) -> Reply:
+        """The same for `of_step`."""
+        return self._like_step if self.program.has_jac else self.like_reply(x)
+
+    def _like(self, count: int) -> Reply:
+        rows, calls, _ = self.blank()
+        return Reply(jax.ShapeDtypeStruct((len(rows), count, rows.shape[2]), rows.dtype), calls)
+
+    @functools.cached_property
+    def _like_step(self) -> Reply:
+        program = self.program
+        gradient = jax.ShapeDtypeStruct((program.restarts, program.layout.size), program.layout.dtype)
+        return self._like(program.setups[-1].num_rows)._replace(gradient=gradient)
+
+    @functools.cached_property
+    def _jac_data(self) -> Inputs:
+        return self._data._replace(objective=None, jac=self.inputs.jac)
 
     @functools.cached_property
     def _data(self) -> Inputs:
@@ -174,3 +224,20 @@ def rows_in_jax(program: Program, inputs: Inputs, query: Query) -> Array:
 
     problems = program.problem_of_each if query.problem is None else query.problem
     return program.each(of_restart, query, problems, evals=min(count, program.evals_at_once))
+
+
+def _first_rows_in_jax(count: int, program: Program, inputs: Inputs, query: Query) -> Array:
+    """The others are NaN."""
+    rows = rows_in_jax(program, inputs, query._replace(x=jax.tree.map(lambda block: block[:, :count], query.x)))
+    others = jax.tree.leaves(query.x)[0].shape[1] - count
+    return jnp.pad(rows, ((0, 0), (0, others), (0, 0)), constant_values=jnp.nan)
+
+
+def _gradients_in_jax(program: Program, inputs: Inputs, query: Query) -> tuple[Array, Array]:
+    layout = program.layout
+
+    def one(query: Query) -> tuple[Array, Array]:
+        first = layout.select(layout.tree(jax.tree.map(lambda block: block[0], query.x)))
+        return inputs.jac(first, np.zeros(2, np.uint32) if query.key is None else query.key, query.wants_gradient)
+
+    return over_rows(one)(query)

@@ -16,7 +16,7 @@ from jfddfd._directions.chunks import Chunks
 from jfddfd._objective import constraints
 from jfddfd._objective.equalities import Coordinates
 from jfddfd._objective.host_rows import HostRows
-from jfddfd._objective.objective import NeedsHost, Objective, in_jax
+from jfddfd._objective.objective import NeedsHost, Objective, in_jax, jac_in_jax
 from jfddfd._objective.tracing import Traced, full_precision
 from jfddfd._optax.chain import Chain, with_integers_of
 from jfddfd._run.call import arguments
@@ -92,15 +92,16 @@ def prepare(request: Request, checkpoint: Checkpoint | None, users_settings: Cal
         resolution.warn_of_lost_digits(start.layout, start.points, first_radii, space.integer_entries)
 
     objective = _objective(request, start, space, first_radii)
-    host, traced, has_host_constraints = None, None, False
+    host, traced, jac, has_host_constraints = None, None, None, False
     if users_settings is not None:
         host = HostRows(objective, [rows[0] for rows in start.points], request.noisy, users_settings)
     else:
         with full_precision(_takes_differences(request, chain)):
             traced, has_host_constraints = _traced(request, objective)
+            jac = jac_in_jax(objective) if request.offers_jac else None
     streams = arguments.num_restarts(request.restarts, _num_starts(request, start), request.state, family.size)
     given = _inputs(request, objective, traced, start, family, space, streams)
-    inputs = _constant(given)
+    inputs = _constant(given._replace(jac=jac))
 
     calls_python = host is not None or has_host_constraints
     program = _program(request, family, chain, inputs, host, streams, calls_python, objective.takes_key)
@@ -209,6 +210,7 @@ def _objective(request: Request, start: _Start, space: Space, radii: list[Any]) 
         has_aux=request.has_aux,
         axes=_meshes.varying_axes(request.numbers),
         loss=request.loss,
+        both=request.jac,
     )
 
 
@@ -296,6 +298,7 @@ def _program(
         noisy=request.noisy,
         guessed=_guesses_sigma(request),
         skips=request.skips,
+        offers_jac=request.offers_jac and len(chain.optimizers) == 1,
         num_residuals=0 if request.loss is None else width - 1,
         problems=0 if request.group is None else request.group.size,
         restarts=restarts,

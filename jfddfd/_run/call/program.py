@@ -49,6 +49,7 @@ class Inputs(NamedTuple):
         budgeted: Whether the user gave `max_evals`, so that a solver may spread its work over that.
         loss: For least squares.
         objective: Its trace, or None if it runs on the host.
+        jac: That of the value with its gradient, likewise.
         record: The user's, likewise.
         rows: Those of a `Group`.
         starts: Blocks with a leading axis that repeats to fill the restarts.
@@ -64,6 +65,7 @@ class Inputs(NamedTuple):
     budgeted: Any
     loss: Loss | None
     objective: Any = None
+    jac: Any = None
     record: Traced | None = None
     rows: list[Any] | None = None
     starts: Blocks = None
@@ -75,16 +77,24 @@ class Inputs(NamedTuple):
         """Those of one problem of a group. The data of `args` is the last that the objective was given."""
         if not self.rows:
             return self
-        given = list(self.objective.given)
-        for index, rows in enumerate(self.rows, len(given) - len(self.rows)):
-            if rows is not None:
-                given[index] = jax.lax.dynamic_index_in_dim(rows, problem, keepdims=False, allow_negative_indices=False)
-        return self._replace(objective=dataclasses.replace(self.objective, given=given), rows=None)
+        own = [
+            None
+            if rows is None
+            else jax.lax.dynamic_index_in_dim(rows, problem, 0, False, allow_negative_indices=False)
+            for rows in self.rows
+        ]
+
+        def with_own(traced: Traced) -> Traced:
+            first = len(traced.given) - len(own)
+            args = [shared if row is None else row for row, shared in zip(own, traced.given[first:], strict=True)]
+            return dataclasses.replace(traced, given=[*traced.given[:first], *args])
+
+        return self._replace(objective=with_own(self.objective), jac=self.jac and with_own(self.jac), rows=None)
 
     @property
     def blind(self) -> "Inputs":
         """Without the user's functions, for code that is to serve any."""
-        return self._replace(objective=None, record=None, rows=None)
+        return self._replace(objective=None, jac=None, record=None, rows=None)
 
     @property
     def for_steps(self) -> "Inputs":
@@ -96,7 +106,7 @@ class Inputs(NamedTuple):
 
     @property
     def traces(self) -> list[Traced]:
-        return [each for each in (self.objective, self.record) if each is not None]
+        return [each for each in (self.objective, self.jac, self.record) if each is not None]
 
 
 class Limit(NamedTuple):
@@ -141,6 +151,7 @@ class Program:
         noisy: Whether the objective is.
         guessed: Whether `sigma` was guessed from the start.
         skips: Whether the objective is called only for the rows that a step uses.
+        offers_jac: Whether a solver may ask for the gradient.
         num_residuals: For least squares.
         problems: The size of a `Group`, or 0.
         restarts: Their number, for all problems together.
@@ -163,6 +174,7 @@ class Program:
     noisy: bool
     guessed: bool
     skips: bool
+    offers_jac: bool
     num_residuals: int
     problems: int
     restarts: int
@@ -203,6 +215,8 @@ class Program:
             attempts=not self.noisy,
             guessed=self.guessed,
             skips=self.skips,
+            halves=self.is_stepwise and not self.skips and self.chain.is_bare,
+            has_jac=self.offers_jac and not self.links.restrict,
             num_residuals=self.num_residuals,
             restricted=self.links.need_value or (self.links.restrict and not self.noisy),
         )
@@ -214,6 +228,15 @@ class Program:
         """For their shapes and sizes only: they have no bounds, and their settings are another trace's."""
         space = Space(self.layout, integers=self.space.integers)
         return [self.setup(index, optimizer, space) for index, optimizer in enumerate(self.chain.optimizers)]
+
+    @property
+    def has_jac(self) -> bool:
+        return self.setups[-1].solver.takes_gradients
+
+    @property
+    def varies(self) -> bool:
+        """Whether a step may cost less than `evals_per_step`."""
+        return self.skips or self.has_jac or self.setups[-1].solver.takes_half_steps
 
     @property
     def evals_per_step(self) -> int:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from jfddfd import _checks, _meshes
 from jfddfd._compile import is_concrete
 from jfddfd._directions import random
-from jfddfd._objective import calling, constraints
+from jfddfd._objective import calling, constraints, jac
 from jfddfd._objective.host import HostObjective
 from jfddfd._objective.loss import Loss
 from jfddfd._space.leaves import with_arrays
@@ -34,12 +34,13 @@ class Group(NamedTuple):
 class Request:
     """The fields are the arguments of `minimize`, the `loss` of `least_squares`, and the `group` of `in_axes`.
 
-    `settings` has those of the optimizer that have proved to be traced.
+    `settings` has those of the optimizer that have proved to be traced. Once checked, `jac` returns the value too.
     """
 
     fun: Callable[..., Any]
     x0: Any
     args: tuple[Any, ...]
+    jac: Any
     sigma: Any
     optimizer: Any
     restarts: int
@@ -83,6 +84,12 @@ class Request:
         return self.is_host and not self.noisy
 
     @property
+    def offers_jac(self) -> bool:
+        """Constraints need differences anyway, noise allows no descent, and one point cannot be spread."""
+        is_spread = self.mesh is not None and self.spread == "samples"
+        return self.jac is not None and not (self.constraints or self.noisy or is_spread)
+
+    @property
     def needs_check(self) -> bool:
         """Whether `success` rests on the final check. A target is its own, and under noise no one value tells."""
         return self.target is None and not self.noisy
@@ -113,8 +120,11 @@ def checked(request: Request) -> Request:
         raise ValueError("`mesh` cannot spread a host objective. Use host_objective(fun, workers=...) instead.")
     args = request.args if isinstance(request.args, tuple) else (request.args,)
     takes_key = calling.takes_key(request.fun, num_positional=1 + len(args))
+    fun, both = jac.separated(request.fun, request.jac)
     return dataclasses.replace(
         request,
+        fun=fun,
+        jac=both,
         args=args,
         sigma=with_arrays(request.sigma, like=request.x0),
         restarts=_checks.count("restarts", request.restarts),

@@ -119,7 +119,8 @@ def judged(program: Program, inputs: Inputs, cases: Case, index: Array, checks: 
             (state.axes.shows_plateau & (state.value != 0) & (inputs.loss is None), Verdict.STUCK),
             otherwise=Verdict.MINIMUM,
         )
-        new = Ending(blocks.where(is_allowed, state.lowest, ending.answer), ending.calls + check.calls, verdict)
+        answer = blocks.where(is_allowed, state.lowest, ending.answer)
+        new = ending._replace(answer=answer, calls=ending.calls + check.calls, verdict=verdict)
         return blocks.where(ending.verdict == int(Verdict.DUE), new, ending)
 
     endings = over_rows(one)(_tile(program, inputs, cases, index), checks)

@@ -48,11 +48,15 @@ class Verdict(enum.IntEnum):
 
 
 class Ending(NamedTuple):
-    """A restart's answer, the evaluations since its last step, and a `Verdict`. Its state has none of these."""
+    """A restart's answer, the evaluations since its last step, and a `Verdict`. Its state has none of these.
+
+    `stderr` is that of the answer's value, or 0 if that is no average.
+    """
 
     answer: Evaluated
     calls: Array
     verdict: Array
+    stderr: Array
 
     def have(self, verdict: Verdict) -> Any:
         """For each restart, in NumPy outside a trace."""
@@ -61,7 +65,8 @@ class Ending(NamedTuple):
 
 def open_endings(program: Program, restarts: PackedTree) -> Ending:
     run = restarts.unpack()
-    return Ending(stopping.best_of(run), jnp.zeros_like(run.nfev), jnp.full_like(run.nfev, int(Verdict.OPEN)))
+    verdict = jnp.full_like(run.nfev, int(Verdict.OPEN))
+    return Ending(stopping.best_of(run), jnp.zeros_like(run.nfev), verdict, jnp.zeros_like(run.best_value))
 
 
 def interrupted(program: Program, inputs: Inputs, restarts: PackedTree, unfinished: Any) -> Ending:
@@ -100,29 +105,33 @@ def ended(
     reply: Reply,
     spend: Array,
     stopped: Array,
+    stderr: Array | None,
 ) -> Ending:
     """The answers of the restarts that have just ended. `stopped` is the status that has interrupted them, if any."""
 
-    def one(each: PackedTree, old: Ending, is_ending: Array, reply: Reply) -> Ending:
+    def one(each: PackedTree, old: Ending, is_ending: Array, reply: Reply, stderr: Any) -> Ending:
         run = each.unpack()
         last, calls = replied(inputs, run.x, reply, _is_last_wanted(program, inputs, run, spend))
         answer = _noisy_answer(inputs, run, last) if program.noisy else better(last, stopping.best_of(run))
-        new = Ending(answer, calls, _first_verdict(program, inputs, run, answer, stopped))
+        stderr = old.stderr if stderr is None else stderr.astype(old.stderr.dtype)
+        if program.noisy:
+            stderr = jnp.where(stopping.reached_target(inputs, run), stopping.stderr(run.statistics.excess), stderr)
+        new = Ending(answer, calls, _first_verdict(program, inputs, run, answer, stopped), stderr)
         return blocks.where(is_ending, new, old)
 
     endings = open_endings(program, restarts) if endings is None else endings
-    return over_rows(one)(restarts, endings, is_ending, reply)
+    return over_rows(one)(restarts, endings, is_ending, reply, stderr)
 
 
 def finish(
     program: Program, inputs: Inputs, restarts: PackedTree, endings: Ending, limit: Limit, statuses: Array
-) -> tuple[Restarts, Any]:
-    """Each restart's outcome with its point as blocks, and its violation if there are constraints.
+) -> tuple[Restarts, Any, dict[str, Array]]:
+    """Each restart's outcome with its point as blocks, its violation if there are constraints, and its evidence.
 
     Of `statuses`, one that is still running gets the first at its last step, and the second if it was interrupted.
     """
 
-    def one(each: PackedTree, ending: Ending, limit: Limit) -> tuple[Restarts, Any]:
+    def one(each: PackedTree, ending: Ending, limit: Limit) -> tuple[Restarts, Any, dict[str, Array]]:
         run = each.unpack()
         run = run._replace(nfev=run.nfev + ending.calls)
         could_go_on = stopping.is_running(program, inputs, run._replace(status=jnp.int32(Status.RUNNING)), limit)
@@ -133,7 +142,12 @@ def finish(
             (could_go_on & (ending.verdict == int(Verdict.LOWER)), Status.STALLED),
             otherwise=Status.MAX_EVALS,
         )
-        return _outcome(program, inputs, run, ending, spent), ending.answer.violation
+        evidence = {name: getattr(run.statistics, name) for name in ("njev", "agreements", "jac_is_wrong", "scale")}
+        return (
+            _outcome(program, inputs, run, ending, spent),
+            ending.answer.violation,
+            evidence | {"stderr": ending.stderr},
+        )
 
     return over_rows(one)(restarts, endings, limit)
 

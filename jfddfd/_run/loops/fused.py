@@ -27,6 +27,7 @@ from jfddfd._run.call.evaluation import Reply
 from jfddfd._run.call.packing import PackedTree, changes
 from jfddfd._run.call.program import NEVER, Batch, Inputs, Limit, Program, over_rows
 from jfddfd._run.loops import restart, step, stopping
+from jfddfd._solvers import branch
 from jfddfd._space import blocks
 from jfddfd.states import RunState
 
@@ -183,10 +184,20 @@ class _Loop:
 
         def evaluate(index: int, proposal: Proposal, count: Any) -> tuple[Reply, None]:
             is_wanted = active & counts[index]
-            rows = proposal.evaluate(lambda x, key, row: inputs.objective(select(x), key, is_wanted & (row < count)))
-            if self.program.skips:
-                rows = jnp.where((jnp.arange(len(rows), dtype=jnp.int32) < count)[:, None], rows, jnp.nan)
-            return Reply(rows), None
+
+            def rows() -> Array:
+                return proposal.evaluate(
+                    lambda x, key, row: inputs.objective(select(x), key, is_wanted & (row < count))
+                )
+
+            if self.program.has_jac:
+                reply = _rows_or_gradient(inputs, proposal, rows, is_wanted & (count > 0))
+            else:
+                reply = Reply(rows())
+            if self.program.varies:
+                is_used = jnp.arange(len(reply.rows), dtype=jnp.int32) < count
+                reply = reply._replace(rows=jnp.where(is_used[:, None], reply.rows, jnp.nan))
+            return reply, None
 
         old_states = find_ours(run.opt_state)
         in_step = [ours._replace(key=key) for ours, key in zip(old_states, keys, strict=True)]
@@ -203,6 +214,21 @@ class _Loop:
         """Without `vmap`, XLA no longer merges the slices of a tree with several leaves."""
         over = jax.vmap if len(self.program.layout.slots) > 1 else over_rows
         return over(function)(*arguments)
+
+
+def _rows_or_gradient(inputs: Inputs, proposal: Proposal, rows: Callable[[], Array], is_wanted: Array) -> Reply:
+    """On a CPU, each is computed only if some restart of the tile wants it."""
+    layout, wants_gradient = inputs.space.layout, proposal.demand.gradient
+    blank = jnp.full((proposal.setup.num_rows, 1), jnp.nan, inputs.objective.row.dtype)
+
+    def with_gradient() -> tuple[Array, Array]:
+        first = proposal.tree(jax.tree.map(lambda block: block[0], proposal.points.at(np.zeros(1, np.int32))))
+        return inputs.jac(layout.select(first), proposal.context.stream.objective_key(), is_wanted & wants_gradient)
+
+    nothing = blank[0, 0], jnp.zeros(layout.size, layout.dtype)
+    value, gradient = branch.either(is_wanted & wants_gradient, with_gradient, nothing)
+    values = branch.either(is_wanted & ~wants_gradient, rows, blank)
+    return Reply(jnp.where(wants_gradient, value, values), gradient=gradient)
 
 
 def shares(restarts: int, tile: int) -> np.ndarray:

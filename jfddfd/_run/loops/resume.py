@@ -243,6 +243,9 @@ def _anew(run: RunState, fresh: RunState, x: Any, rechecks: bool) -> RunState:
         settings=fresh.settings,
         opt_state=replace_ours(run.opt_state, ours),
         statistics=fresh.statistics._replace(
-            scale=run.statistics.scale, unit=run.statistics.unit, rechecks=jnp.asarray(rechecks)
+            scale=run.statistics.scale,
+            unit=run.statistics.unit,
+            njev=run.statistics.njev,
+            rechecks=jnp.asarray(rechecks),
         ),
     )

@@ -54,7 +54,8 @@ def ask(program: Program, inputs: Inputs, run: RunState, limit: Limit, turn: int
         points = proposal.points.at(np.arange(setup.num_rows, dtype=np.int32))
         if setup.space.layout != layout:
             points = jax.vmap(lambda point: layout.blocks(proposal.tree(point)))(points)
-        return blocks.zeros(x), state, Query(points, jnp.int32(count), proposal.context.stream.objective_key())
+        query = Query(points, jnp.int32(count), proposal.context.stream.objective_key())
+        return blocks.zeros(x), state, query._replace(wants_gradient=jnp.asarray(proposal.demand.gradient))
 
     return _through_chain(program, inputs, run, take, [idle_query(inputs, run, setup) for setup in program.setups])[2]
 
@@ -62,7 +63,7 @@ def ask(program: Program, inputs: Inputs, run: RunState, limit: Limit, turn: int
 def idle_query(inputs: Inputs, run: RunState, setup: Setup) -> Query:
     """For a restart that takes no step. A JAX objective is computed all the same, so its points are allowed ones."""
     x = jax.tree.map(lambda x: jnp.broadcast_to(x, (setup.num_rows, *x.shape)), inputs.space.snap(run.x))
-    return Query(x, jnp.int32(0), jnp.zeros(2, jnp.uint32))
+    return Query(x, jnp.int32(0), jnp.zeros(2, jnp.uint32), wants_gradient=jnp.asarray(False))
 
 
 def step(
@@ -76,18 +77,22 @@ def step(
 
     def take(index: int, setup: Setup, state: FDDFDState, params: Any, x: Blocks, gain: _Gain) -> Any:
         proposal, count = _asked(program, inputs, run, limit, turn, setup, state, params, x)
-        (rows, calls), points = evaluate(index, proposal, count)
+        (rows, calls, gradient), points = evaluate(index, proposal, count)
         at = _points_at(program, proposal, points)
         rows, residuals = (rows, None) if inputs.loss is None else (rows[:, :1], inputs.loss.softened(rows[:, 1:]))
-        update, state, info = own.tell(proposal, rows, residuals, at)
+        gradient = None if gradient is None else setup.space.layout.convert(gradient, layout.joined())
+        update, state, info = own.tell(proposal, rows, residuals, at, gradient)
 
         least = info.best._replace(x=layout.convert(info.best.x, setup.space.layout, run.x))
         best = better(least, gain.best)
+        statistics = stopping.with_step(gain.statistics, info, best, inputs.target)
+        if program.has_jac:
+            statistics = statistics._replace(njev=statistics.njev + jnp.where(proposal.demand.gradient, count, 0))
         gain = _Gain(
             best=best,
-            statistics=stopping.with_step(gain.statistics, info, best, inputs.target),
+            statistics=statistics,
             calls=jnp.int32(count if calls is None else calls),
-            is_cut=jnp.asarray(program.skips and count < proposal.points.used),
+            is_cut=jnp.asarray((program.skips or program.has_jac) and count < proposal.points.used),
             turn=jnp.int32(info.turn),
         )
         return update, state, gain
@@ -100,7 +105,7 @@ def step(
     moved, overflowed, gains = _through_chain(program, inputs, run, take, nothing, value)
     new = _counted(program, moved, gains)._replace(nit=run.nit + 1, statistics=gains[-1].statistics)
     new = new._replace(status=_status(new, overflowed))
-    if not program.skips:
+    if not (program.skips or program.has_jac):
         return new, gains[-1].turn
     # A step that the budget cut short keeps only its best point.
     is_cut = jnp.any(jnp.stack([gain.is_cut for gain in gains]))
@@ -111,7 +116,7 @@ def step(
 def next_turn(program: Program, inputs: Inputs, run: RunState, limit: Limit) -> tuple[RunState, Info]:
     """The rest of a step that has ended between two turns. The chain must be bare."""
     # The solver is told what it would have been told within that step, as far as that is known.
-    earlier = run._replace(nfev=run.nfev - (not program.skips) * program.evals_per_step)
+    earlier = run._replace(nfev=run.nfev - (not program.varies) * program.evals_per_step)
 
     def take(index: int, setup: Setup, state: FDDFDState, params: Any, x: Blocks, _: None) -> Any:
         return own.next_turn(setup, state, x, **_known(program, inputs, earlier, limit, setup))
@@ -189,9 +194,13 @@ def _asked(
     """The proposal, and how many of its points are evaluated."""
     proposal = own.ask(setup, state, params, x, turn=turn, **_known(program, inputs, run, limit, setup))
     proposal = dataclasses.replace(proposal, all_params=program.layout.tree(run.x))
-    if not program.skips:
+    if not program.varies:
         return proposal, setup.chunks.padded(setup.num_rows)
-    return proposal, jnp.minimum(proposal.points.used, _evals_left(program, run, limit))
+    left, demand = _evals_left(program, run, limit), proposal.demand
+    if program.skips:
+        return proposal, jnp.minimum(proposal.points.used, left)
+    count = jnp.where(demand.gradient, 1, jnp.where(demand.half, setup.half_rows, setup.num_rows)).astype(jnp.int32)
+    return proposal, jnp.where(count <= left, count, 0)
 
 
 def _evals_left(program: Program, run: RunState, limit: Limit) -> Array:
@@ -202,7 +211,7 @@ def _evals_left(program: Program, run: RunState, limit: Limit) -> Array:
 def _known(program: Program, inputs: Inputs, run: RunState, limit: Limit, setup: Setup) -> dict[str, Any]:
     """The fields of a `Context` that only a whole run can fill."""
     horizon, best = limit.step, stopping.best_of(run)
-    if program.skips:
+    if program.varies:
         horizon = jnp.minimum(horizon, run.nit + (limit.evals - run.nfev) // program.evals_per_step + 1)
     evals_left = _evals_left(program, run, limit).astype(program.layout.dtype)
     return {
@@ -215,6 +224,8 @@ def _known(program: Program, inputs: Inputs, run: RunState, limit: Limit, setup:
         "has_target": ~jnp.isnan(inputs.target),
         "horizon": horizon,
         "evals_left": jnp.where(inputs.budgeted, evals_left, jnp.inf),
+        "evals_made": run.nfev.astype(program.layout.dtype),
+        "noisy": program.noisy,
     }
 
 

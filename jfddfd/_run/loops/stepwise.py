@@ -102,7 +102,7 @@ class Stepwise:
         queries = idle
         for search in searches:
             queries = search.ask(self._constants, packed, marks, queries)
-        replies, points = list(map(self._evaluate, queries)), [query.x for query in queries]
+        replies, points = list(map(self._evaluate.of_step, queries)), [query.x for query in queries]
         for search in searches:
             changed, new_turns = search.tell(self._constants, packed, marks, points, replies)
             packed, marks = packed.with_arrays(changed), None if idle is None else new_turns
@@ -159,7 +159,7 @@ class Stepwise:
             idle = self._compiled.trace(_idle, self._constants, packed).out_info
         asking = self._piece(_ask, turn), self._constants, packed, marks, idle
         points = [query.x for query in self._compiled.ahead(*asking, often=often)]
-        replies = list(map(self._evaluate.like_reply, points))
+        replies = list(map(self._evaluate.like_step, points))
         self._compiled.ahead(tell, self._constants, packed, marks, points, replies, often=often)
 
 
@@ -219,10 +219,12 @@ def _idle(program: Program, constants: PackedTree, packed: PackedTree) -> list[Q
 
 def _needed(program: Program, queries: list[Query]) -> list[Query]:
     """Each array that a call returns takes time."""
-    return [
-        Query(query.x, query.count if program.calls_python else None, query.key if program.takes_key else None)
-        for query in queries
-    ]
+    unused = {
+        "count": not (program.calls_python or program.varies),
+        "key": not program.takes_key,
+        "wants_gradient": not program.has_jac,
+    }
+    return [query._replace(**{name: None for name, is_unused in unused.items() if is_unused}) for query in queries]
 
 
 def _num_searches(program: Program) -> int:

@@ -45,6 +45,9 @@ class Statistics(NamedTuple):
         checked: The best value when the incumbent was last shown to be a minimum, or inf.
         excess: For a noisy objective.
         rechecks: Whether this search is the one that follows an inherited one; see `resume`.
+        njev: The gradients that have been taken.
+        agreements: See `Info`, or -1 if there is only one search.
+        jac_is_wrong: See `Info`.
     """
 
     scale: Array
@@ -54,6 +57,9 @@ class Statistics(NamedTuple):
     checked: Array
     excess: Excess | None
     rechecks: Array
+    njev: Array
+    agreements: Array
+    jac_is_wrong: Array
 
 
 def begin(x: Blocks, value: Array, can_move: Any, noisy: bool) -> Statistics:
@@ -66,6 +72,9 @@ def begin(x: Blocks, value: Array, can_move: Any, noisy: bool) -> Statistics:
         checked=jnp.where(can_move, jnp.inf, value),
         excess=Excess(zero, zero, zero, zero) if noisy else None,
         rechecks=no,
+        njev=jnp.zeros((), jnp.int32),
+        agreements=jnp.int32(-1),
+        jac_is_wrong=no,
     )
 
 
@@ -77,6 +86,8 @@ def with_step(old: Statistics, info: Info, best: Evaluated, target: Any) -> Stat
         on_slope = old.on_slope + jnp.where(info.on_slope == 0, 0, _FORGETTING * (is_bare - old.on_slope))
     checked = old.checked if info.is_exhausted is False else jnp.where(info.is_exhausted, best.value, old.checked)
     new = old._replace(on_slope=on_slope, holds_minimum=jnp.asarray(info.holds_minimum), checked=checked)
+    if info.agreements is not None:
+        new = new._replace(agreements=info.agreements.astype(jnp.int32), jac_is_wrong=info.jac_is_wrong)
     if old.excess is None or info.at_iterate is None:
         return new
     value = jnp.where(is_feasible(info.at_iterate.violation), info.at_iterate.value, jnp.inf)
@@ -99,7 +110,7 @@ def is_checked(run: RunState, value: Array) -> Array:
 
 def is_running(program: Program, inputs: Inputs, run: RunState, limit: Limit) -> Array:
     """Once a search has converged, the run pauses in time for the final check to fit in its budget."""
-    needed: Any = 1 if program.skips else program.evals_per_step
+    needed: Any = 1 if program.skips or program.has_jac else program.evals_per_step
     if program.setups[-1].solver.num_searches and not program.noisy:
         awaits_check = run.statistics.holds_minimum & ~is_checked(run, run.best_value) & jnp.isnan(inputs.target)
         needed = jnp.where(awaits_check, program.evals_per_step + usual_evals(program.layout.size), needed)
@@ -136,6 +147,12 @@ def _with_value(old: Excess, value: Array, target: Array) -> Excess:
 
 def average(excess: Excess) -> Array:
     return excess.target + excess.total / jnp.maximum(excess.count, 1)
+
+
+def stderr(excess: Excess) -> Array:
+    """That of `average`."""
+    count = jnp.maximum(excess.count, 2)
+    return jnp.sqrt(jnp.maximum(excess.norm**2 - excess.total**2 / count, 0) / (count * (count - 1)))
 
 
 def has_stalled(statistics: Statistics) -> Array:

@@ -42,6 +42,32 @@ class Phase(enum.IntEnum):
     NEEDS_DESCENT_NOW = 5
 
 
+class Jac(enum.IntEnum):
+    """What is known of the user's gradient. Stored states hold these numbers."""
+
+    UNTESTED = 0
+    RIGHT = 1
+    WRONG = 2
+
+
+class Errand(NamedTuple):
+    """A rough descent that another search has ordered. It goes next, and that search pays for it.
+
+    Attributes:
+        is_open: Whether it is yet to end.
+        x: Its start, or None if the parameters are not one vector.
+        price: What that search pays, over the usual cost.
+        slack: A difference of values that is small enough to ignore.
+        height: How far above the incumbent it has ended.
+    """
+
+    is_open: Array
+    x: Any
+    price: Array
+    slack: Array
+    height: Array
+
+
 class Findings(NamedTuple):
     """The run's, as of the last turn.
 
@@ -49,12 +75,16 @@ class Findings(NamedTuple):
         incumbent: The best point, against which a turn's gains are measured.
         phase: Its `Phase`.
         convergence: The `Status` with which a search has converged in its basin, or RUNNING if none has.
-        stale: The number of steps since it moved to another basin. Rows that are free do not count.
+        stale: The number of steps since it moved to another basin. Errands, and rows that are free, do not count.
         returns: The number of searches since then that looked for another, and came back.
         other_minima: The number of such searches that have ever ended elsewhere.
         rugged: Whether some search has seen ripples, noise, kinks or a plateau.
         has_candidate: Whether a point is waiting for a local search to start there.
         from_best: Whether the latest local search started at the incumbent, and not at a candidate.
+        agreements: The number of annealings from other starts that have ended at the incumbent.
+        awaits_agreement: Whether an annealing has found it, and none from another start has ended since.
+        errand: The latest.
+        jac: See `Jac`.
     """
 
     incumbent: Evaluated
@@ -66,9 +96,13 @@ class Findings(NamedTuple):
     rugged: Array
     has_candidate: Array
     from_best: Array
+    agreements: Array
+    awaits_agreement: Array
+    errand: Errand
+    jac: Array
 
     @classmethod
-    def none(cls, like: Blocks, rugged: bool) -> "Findings":
+    def none(cls, like: Blocks, has_region: bool) -> "Findings":
         dtype = jax.tree.leaves(like)[0].dtype
         zero, worst = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype)
         return cls(
@@ -78,9 +112,19 @@ class Findings(NamedTuple):
             stale=zero,
             returns=zero,
             other_minima=zero,
-            rugged=jnp.asarray(rugged, bool),
+            rugged=jnp.asarray(not has_region),
             has_candidate=jnp.asarray(False),
             from_best=jnp.asarray(True),
+            agreements=zero,
+            awaits_agreement=jnp.asarray(False),
+            errand=Errand(
+                is_open=jnp.asarray(False),
+                x=blocks.zeros(like) if has_region else None,
+                price=zero,
+                slack=zero,
+                height=zero,
+            ),
+            jac=jnp.int32(Jac.UNTESTED),
         )
 
     @property

@@ -17,9 +17,9 @@ from jax import Array
 from jfddfd._directions import samplers
 from jfddfd._solvers import branch
 from jfddfd._solvers.portfolio import findings, metric, scheduler
-from jfddfd._solvers.portfolio.findings import Change, Findings
+from jfddfd._solvers.portfolio.findings import Change, Findings, Jac
 from jfddfd._solvers.portfolio.search import Priority, Report, Search, SearchContext
-from jfddfd._solvers.protocol import BETWEEN_TURNS, Context, Info, Points
+from jfddfd._solvers.protocol import BETWEEN_TURNS, Context, Demand, Info, Points
 from jfddfd._solvers.region import Region
 from jfddfd._solvers.smoothing import Sampling
 from jfddfd._solvers.status import Status, first_true, has_converged
@@ -36,6 +36,7 @@ class PortfolioState(NamedTuple):
         searches: The state of each, by its name.
         costs: What each has paid.
         turn: The index of the one whose turn it is.
+        last_turn: That of the one before.
         steps: The number of steps that it has taken in this turn.
         radius: The length at which the latest search looked.
         metric: The metric that it works with.
@@ -48,6 +49,7 @@ class PortfolioState(NamedTuple):
     searches: dict[str, Any]
     costs: Array
     turn: Array
+    last_turn: Array
     steps: Array
     radius: Array
     metric: Blocks
@@ -65,6 +67,7 @@ class TurnPoints:
     used: Any
     state: PortfolioState
     each: dict[str, Points]
+    demand: Demand
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,6 +80,8 @@ class Portfolio(Sampling):
         has_region: Whether the parameters are one vector.
         guessed: See `Traits`.
         skips: See `Traits`.
+        halves: Whether some search takes half steps.
+        has_jac: Whether some search asks for the gradient.
     """
 
     searches: dict[str, Search]
@@ -84,12 +89,25 @@ class Portfolio(Sampling):
     has_region: bool
     guessed: bool = False
     skips: bool = False
+    halves: bool = False
+    has_jac: bool = False
 
     compiles_slowly = True
 
     @property
     def num_searches(self) -> int:
         return len(self.searches)
+
+    @property
+    def takes_gradients(self) -> bool:
+        return self.has_jac
+
+    @property
+    def takes_half_steps(self) -> bool:
+        return self.halves
+
+    def demand(self, points: TurnPoints) -> Demand:
+        return points.demand
 
     def is_light(self, turn: int) -> bool:
         return list(self.searches.values())[turn].is_light
@@ -105,13 +123,14 @@ class Portfolio(Sampling):
             searches={name: search.init(like) for name, search in self.searches.items()},
             costs=jnp.zeros(len(self.searches), layout.dtype),
             turn=jnp.zeros((), jnp.int32),
+            last_turn=jnp.zeros((), jnp.int32),
             steps=jnp.zeros((), layout.dtype),
             radius=jnp.ones((), layout.dtype),
             metric=identity,
             best_metric=identity if len(self.searches) > 1 else None,
             origin=None if point is None else point + jnp.inf,
             candidate=point,
-            findings=Findings.none(like, rugged=not self.has_region),
+            findings=Findings.none(like, self.has_region),
         )
 
     def ask(self, state: PortfolioState, context: Context) -> TurnPoints:
@@ -120,6 +139,9 @@ class Portfolio(Sampling):
         turns = self._possible_turns(state, context)
         each = {name: self.searches[name].ask(state.searches[name], shared) for name in turns}
         used = sum(jnp.where(is_turn, each[name].used, 0) for name, is_turn in turns.items())
+        demand = Demand(jnp.asarray(False), jnp.asarray(False))
+        for name, is_turn in turns.items() if self.halves or self.has_jac else ():
+            demand = blocks.where(is_turn, self.searches[name].demand(state.searches[name], shared), demand)
 
         def at(indices: Any) -> Blocks:
             points = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(indices), *x.shape)), context.x)
@@ -129,19 +151,23 @@ class Portfolio(Sampling):
 
         rows = self.num_rows(context.space)
         if context.chunks.is_whole(rows):
-            return TurnPoints(samplers.stored(at(np.arange(rows, dtype=np.int32))), used, state, each)
-        return TurnPoints(at, used, state, each)
+            return TurnPoints(samplers.stored(at(np.arange(rows, dtype=np.int32))), used, state, each, demand)
+        return TurnPoints(at, used, state, each, demand)
 
     def tell(self, _: Any, context: Context, points: TurnPoints, values: Values) -> tuple[Blocks, Any, Info]:
         """The state is that which `ask` has left in `points`."""
         shared = self._for_searches(points.state, context)
         state, report = self._stepped(points.state, shared, points, values)
         change = findings.change(state.findings.incumbent, shared.best, shared, values.rows.dtype)
-        share = points.used.astype(state.steps.dtype) / len(values.rows) if self.skips else 1
+        share, errand = self._share(points, len(values.rows)), points.state.findings.errand
+        payer = jnp.where(errand.is_open, state.last_turn, state.turn)
         state = state._replace(
-            costs=state.costs + jnp.where(self._indices == state.turn, share * report.cost, 0),
-            findings=state.findings.after_step(share, change),
+            costs=state.costs + jnp.where(self._indices == payer, share * report.cost - report.refund, 0),
+            findings=state.findings.after_step(jnp.where(errand.is_open, 0, share), change),
         )
+        # No budget is to end on a slope.
+        must_yield = scheduler.must_yield(shared, change, self._is_local(state.turn))
+        report = report._replace(ended=report.ended | must_yield)
 
         def ended() -> tuple[Blocks, PortfolioState, Array]:
             booked = self._booked(state, shared, report, change)
@@ -183,6 +209,15 @@ class Portfolio(Sampling):
     def _indices(self) -> np.ndarray:
         return np.arange(len(self.searches), dtype=np.int32)
 
+    def _share(self, points: TurnPoints, rows: int) -> Any:
+        """Of a whole step's evaluations."""
+        dtype = points.state.steps.dtype
+        if self.skips:
+            return points.used.astype(dtype) / rows
+        if not (self.halves or self.has_jac):
+            return 1
+        return jnp.where(points.demand.gradient, 1 / rows, jnp.where(points.demand.half, 0.5, 1)).astype(dtype)
+
     def _possible_turns(self, state: PortfolioState, context: Context) -> dict[str, Any]:
         """The searches that may have the turn, and whether each has."""
         if context.turn is not None:
@@ -206,9 +241,12 @@ class Portfolio(Sampling):
             region=region,
             findings=state.findings,
             steps=state.steps,
+            has_jac=self.has_jac,
         )
         can_finish = any(search.is_local and search.serves(shared) for search in self.searches.values())
-        return dataclasses.replace(shared, can_finish=can_finish)
+        has_reserve = can_finish and not context.has_residuals
+        reserve = scheduler.reserve(shared, self.num_rows(context.space)) if has_reserve else 0
+        return dataclasses.replace(shared, can_finish=can_finish, reserve=reserve)
 
     def _begun(self, state: PortfolioState, context: Context) -> PortfolioState:
         """At the first step of a turn, the search prepares its state and its metric."""
@@ -240,22 +278,33 @@ class Portfolio(Sampling):
             if self.searches[name].serves(context):
                 so_far = states[name], report, offers
                 states[name], report, offers = branch.either(is_turn, functools.partial(told, name), so_far)
+        found = state.findings
         new = state._replace(
             searches=states,
             steps=state.steps + 1,
             radius=report.radius,
             metric=report.metric,
             candidate=report.candidate,
-            findings=state.findings._replace(has_candidate=state.findings.has_candidate | offers),
+            findings=found._replace(
+                has_candidate=found.has_candidate | offers,
+                awaits_agreement=report.awaits_agreement,
+                errand=report.errand,
+                jac=report.jac,
+            ),
         )
         return new, report
 
     def _booked(self, state: PortfolioState, context: SearchContext, report: Report, change: Change) -> PortfolioState:
         """At the end of a turn."""
         best_metric = state.best_metric
+        # An annealing that is to find the incumbent again needs the metric of the last, and not that of a polish.
+        is_polish = context.may_stop & state.findings.awaits_agreement & ~change.moved
         return state._replace(
             turn=jnp.int32(BETWEEN_TURNS),
-            best_metric=None if best_metric is None else blocks.where(change.gained, state.metric, best_metric),
+            last_turn=state.turn,
+            best_metric=None
+            if best_metric is None
+            else blocks.where(change.gained & ~is_polish, state.metric, best_metric),
             findings=scheduler.booked(state.findings, report, change, context.best, self._is_local(state.turn)),
         )
 
@@ -289,8 +338,16 @@ def _filled(points: Points, indices: Any) -> Blocks:
 
 
 def _info(state: PortfolioState, status: Array) -> Info:
-    holds_minimum = state.findings.has_converged
-    return Info(state.radius, status, holds_minimum=holds_minimum, turn=state.turn, waiting=jnp.int32(0))
+    found = state.findings
+    return Info(
+        state.radius,
+        status,
+        holds_minimum=found.has_converged,
+        turn=state.turn,
+        waiting=jnp.int32(0),
+        agreements=found.agreements + found.returns,
+        jac_is_wrong=found.jac == int(Jac.WRONG),
+    )
 
 
 def _verdict(report: Report, otherwise: Any) -> Array:
@@ -309,6 +366,10 @@ def _blank_report(state: PortfolioState, x: Blocks) -> Report:
         metric=state.metric,
         status=jnp.int32(Status.RUNNING),
         candidate=state.candidate,
+        errand=state.findings.errand,
+        refund=jnp.zeros_like(state.radius),
+        awaits_agreement=state.findings.awaits_agreement,
+        jac=state.findings.jac,
     )
     return jax.tree.map(jnp.asarray, blank)
 

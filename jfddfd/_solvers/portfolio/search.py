@@ -11,11 +11,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jfddfd._solvers.protocol import Context, Points
+from jfddfd._solvers.portfolio.findings import Jac
+from jfddfd._solvers.protocol import Context, Demand, Points
 from jfddfd._solvers.region import Region
 from jfddfd._solvers.status import Status, first_true
 from jfddfd._solvers.values import Values
+from jfddfd._space import blocks
 from jfddfd._space.blocks import Blocks
+
+# A budget is tight below `_TIGHT` d (d + `_TIGHT_DIM`) evaluations, which four quick annealings may take.
+_TIGHT, _TIGHT_DIM = 24, 20
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -28,6 +33,8 @@ class SearchContext(Context):
         findings: What the run has found so far, or None if it makes this one search only.
         steps: The number of earlier steps in this turn.
         can_finish: Whether a local search is there to finish what another leaves.
+        has_jac: Whether a step may ask for the user's gradient.
+        reserve: The evaluations at the end of a budget that belong to a descent from the best point.
     """
 
     metric: Blocks
@@ -35,6 +42,32 @@ class SearchContext(Context):
     findings: Any
     steps: Any
     can_finish: bool = False
+    has_jac: bool = False
+    reserve: Any = 0
+
+    @property
+    def uses_jac(self) -> Any:
+        return self.has_jac and self.findings.jac != int(Jac.WRONG)
+
+    @property
+    def is_closing(self) -> Array:
+        return jnp.asarray(self.evals_left < self.reserve)
+
+    @property
+    def favours_descents(self) -> Array:
+        """Whether gradients make them cheap, or the budget is too small for other searches to finish."""
+        dim = blocks.size(self.x)
+        return jnp.asarray(self.uses_jac) | (self.evals_left < _TIGHT * dim * (dim + _TIGHT_DIM))
+
+    @property
+    def may_stop(self) -> Array:
+        """Whether the user has left it to us how hard to look."""
+        return ~jnp.asarray(self.has_target) & (self.evals_left == jnp.inf)
+
+    @property
+    def is_agreed(self) -> Array:
+        """Two annealings from different starts hardly ever end at the same wrong point."""
+        return self.may_stop & (self.findings.agreements > 0)
 
     @property
     def is_hard(self) -> Array:
@@ -77,6 +110,12 @@ class Report(NamedTuple):
         hands_over: Whether any gain that it made awaits a local search at once.
         rugged: Whether it has seen ripples, noise, kinks or a plateau.
         candidate: A point from which a local search should start.
+        errand: The `Errand` that it gives a local search, or that it has run as one.
+        refund: What it need not pay of its steps.
+        agrees: Whether it has come back to the incumbent from far enough away to vouch for it.
+        awaits_agreement: See `Findings`.
+        jac: What it has found out about the user's gradient, as a `Jac`.
+        is_exact: Whether its convergence rests on that gradient, and so needs no other descent to confirm it.
         exhausted: Whether no point can be better than those that it has seen, which ends the run.
     """
 
@@ -91,6 +130,12 @@ class Report(NamedTuple):
     hands_over: Any = False
     rugged: Any = False
     candidate: Any = None
+    errand: Any = None
+    refund: Any = 0.0
+    agrees: Any = False
+    awaits_agreement: Any = None
+    jac: Any = None
+    is_exact: Any = False
     exhausted: Any = False
 
 
@@ -129,6 +174,9 @@ class Search(abc.ABC):
     @abc.abstractmethod
     def ask(self, state: Any, context: SearchContext) -> Points:
         """Points within the bounds."""
+
+    def demand(self, state: Any, context: SearchContext) -> Demand:
+        return Demand()
 
     @abc.abstractmethod
     def tell(self, state: Any, context: SearchContext, points: Any, values: Values) -> tuple[Any, Report]:

@@ -41,6 +41,10 @@ _TURN = 8
 _PATIENCE, _MOST_DIM = 400, 10
 # Where there are several basins, it may end sooner only after this many populations.
 _LEAST_POPULATIONS = 2
+# Where annealings agree, this many steps still look for a basin that is too narrow for them.
+_LOOK = 32
+# Only in few dimensions is one likely to be found, so the run also takes this many over the squared dimension.
+_LOW_DIM_LOOK = 2000
 # A population around the best point has a random radius between these many `sigma`.
 _NARROWEST, _WIDEST = 0.01, 0.3
 
@@ -106,6 +110,9 @@ class Evolution(Search):
         is_early = state.number < _LEAST_POPULATIONS
         looks_harder = (found.other_minima > 0) & (is_early | (context.evals_left < jnp.inf))
         is_needed = is_patient & (looks_harder | ~found.is_confirmed)
+        has_looked = (state.number > 0) | (state.tried >= _LOOK * self.rows)
+        has_looked &= found.stale >= _LOW_DIM_LOOK / len(context.x) ** 2
+        is_needed = jnp.where(context.is_agreed, ~has_looked, is_needed)
         return first_priority((~context.is_hard, Priority.NONE), (is_needed, Priority.NEEDED), (True, Priority.WILLING))
 
     def begin(self, state: Population, context: SearchContext) -> tuple[Population, Blocks]:

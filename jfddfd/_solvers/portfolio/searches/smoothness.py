@@ -28,6 +28,8 @@ _REACHES = (0.7, 7.0, 70.0, 0.03)
 _SIGN_CHANGES = 4
 # Differences count from this share of the values' range, and this many of their roundings.
 _NOTICEABLE, _ROUNDINGS = 1e-6, 64
+# Beside poles, most values lie within this share of the range.
+_BULK = 0.03
 # It takes at most this share of the evaluations that are left.
 _SHARE = 0.25
 
@@ -70,7 +72,7 @@ class SmoothnessTest(Search):
         line = values.rows[:_POINTS, 0]
         line = jnp.where(np.arange(len(line), dtype=np.int32) < points.used, line, jnp.nan)
         rugged = is_rugged(line, eps=max(float(jnp.finfo(each.dtype).eps) for each in (line, context.x)))
-        return state + 1, Report(ended=True, rugged=rugged, hands_over=~rugged)
+        return state + 1, Report(ended=True, rugged=rugged, hands_over=~rugged | context.uses_jac)
 
 
 def is_rugged(values: Array, eps: float) -> Array:
@@ -81,7 +83,13 @@ def is_rugged(values: Array, eps: float) -> Array:
     third, next_third = _third_differences(values[:-1]), _third_differences(values[1:])
     size = jnp.minimum(jnp.abs(third), jnp.abs(next_third))
     changes_sign = ((third > 0) != (next_third > 0)) & (size > least) & jnp.isfinite(third - next_third)
-    return jnp.sum(changes_sign) >= _SIGN_CHANGES
+    return (jnp.sum(changes_sign) >= _SIGN_CHANGES) & ~_has_poles(values, highest + depth)
+
+
+def _has_poles(values: Array, extent: Array) -> Array:
+    """Whether a few points make nearly all of the range, as where atoms overlap. No smoothing sees through those."""
+    is_close = jnp.abs(values[:, None] - values[None]) < _BULK * extent
+    return 2 * jnp.max(jnp.sum(is_close, axis=1)) > jnp.sum(jnp.isfinite(values))
 
 
 def _third_differences(values: Array) -> Array:

@@ -66,11 +66,12 @@ def is_flat(values: Summary) -> Array:
 
 
 def observe(
-    old: Monitor, values: Summary, height: Array, radius: Array, first: Array, levels: bool
+    old: Monitor, values: Summary, height: Array, radius: Array, first: Array, levels: bool, wells: bool
 ) -> tuple[Monitor, Array]:
     """The record with one more step, and whether the iterate's value is falling.
 
     A merit function has no `levels` that compare across many steps, so its record is that of the height alone.
+    Where noise is declared there are no `wells`: one win among losses would look like one.
     """
     info = jnp.finfo(radius.dtype)
     forgetting = jnp.where(first, 1, jnp.asarray(FORGETTING, radius.dtype))
@@ -80,7 +81,7 @@ def observe(
     log_height = (1 - forgetting) * old.log_height + forgetting * jnp.log(jnp.maximum(rise, float(info.tiny)))
 
     # A factor of e is several times the height's scatter.
-    mark = ~old.noisy & ((jnp.abs(log_height - old.marked_height) > 1) | (height > _WELL_HEIGHT))
+    mark = ~old.noisy & ((jnp.abs(log_height - old.marked_height) > 1) | ((height > _WELL_HEIGHT) & wells))
     typical = values.least + rise if levels else jnp.exp(log_height)
     progress = typical < old.record
     new = Monitor(

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jfddfd._directions import random
+from jfddfd._directions.random import Use
 from jfddfd._directions.samplers import Directions, Stencil
 from jfddfd._solvers import perturbations, smoothing
 from jfddfd._solvers.perturbations import Perturbations
@@ -41,6 +43,8 @@ _MOST_HALVINGS = 10
 _FRUITLESS = 4.0
 # Where a careful one ends beside the incumbent, the next begins at this many times their distance.
 _REHEAT = 3.0
+# One has arrived at the incumbent when its radius is below this, and reaches there with this many.
+_ARRIVAL, _ARRIVAL_REACH = 1e-3, 3.0
 
 
 class Annealings(NamedTuple):
@@ -78,20 +82,27 @@ class Annealing(Search):
         return Annealings(cooling, ended=zero, failures=zero, idle=jnp.zeros((), jnp.int32), reheat=zero)
 
     def priority(self, state: Annealings, context: SearchContext) -> Array:
-        is_due = (state.ended == 0) & context.findings.rugged
+        found = context.findings
+        is_first_due = (state.ended == 0) & found.rugged & ~(found.has_converged & context.favours_descents)
+        is_due = is_first_due | (found.awaits_agreement & context.may_stop)
         is_needed = (state.ended < 2) | (state.failures < self.patience)
         return first_priority(
-            (~context.is_hard, Priority.NONE),
+            (~context.is_hard | context.is_agreed, Priority.NONE),
             (is_due, Priority.URGENT),
             (is_needed, Priority.NEEDED),
             (True, Priority.WILLING),
         )
 
     def start(self, state: Annealings, context: SearchContext) -> Blocks:
-        """From the bottom of a ripple, the first annealing would take that ripple for the bowl."""
+        """From the bottom of a ripple, the first annealing would take that ripple for the bowl.
+
+        If the run may stop, later ones start anywhere, so that their agreement means something.
+        """
         if context.region is None:
             return context.x
-        return jnp.where(state.ended == 0, context.region.origin, context.x)
+        anywhere = context.region.scattered(random.fold(context.stream.seed(Use.SOLVER), 4), 1)[0]
+        later = jnp.where(_is_independent(state, context), anywhere, context.x)
+        return jnp.where(state.ended == 0, context.region.origin, later)
 
     def begin(self, state: Annealings, context: SearchContext) -> tuple[Annealings, Blocks]:
         x, base = context.x, state.cooling.base
@@ -128,7 +139,7 @@ class Annealing(Search):
         values = smoothing.with_merits(values._replace(idle=state.idle), points, context)
         schedule = _schedule(state, blocks.size(context.x))
         estimate, cooling, settled = step.step(
-            state.cooling, schedule, values, points.directions, step.box_width(context)
+            state.cooling, schedule, values, points.directions, step.box_width(context), context.noisy
         )
         displacement = adaptation.image(context.metric, self.full, estimate.step)
         learned, size = adaptation.adapted(context.metric, self.full, points.directions, estimate)
@@ -162,26 +173,34 @@ class Annealing(Search):
             # Nothing can take over, so it goes on for as long as it makes progress.
             is_spent = cooling.monitor.stalled >= allowed / jnp.where(schedule.careful, _CAREFUL_LENGTH, 1)
         is_cut = is_spent & ~cooling.monitor.noisy & ~has_converged(report.status)
-        ended = report.ended | is_cut
-
         end = _end(context, values)
+        is_independent = _is_independent(state, context)
+        has_arrived = is_independent & _has_arrived(end, cooling)
+        end = end._replace(returned=end.returned | has_arrived)
+        ended = report.ended | is_cut | has_arrived
+
         # On an easy problem annealings are so short that ever slower ones would follow, until one hardly ended. So
         # if the run may stop, a careful one that only finds the best point again pays for all that it was allowed.
         is_futile = schedule.careful & end.returned
         steps = jnp.where(is_futile & ~jnp.asarray(context.has_target), allowed, context.steps + 1)
         cost = _cost(steps, end, schedule, is_cut, cooling.base, context)
+        # Its like is the likeliest to find the same point again.
+        is_repeated = is_independent & end.moved
         # It was also too narrow. Two such widenings undo a mistaken sigma.
         wider = MISTAKE**0.5 * cooling.base
         closed = state._replace(
             cooling=cooling._replace(base=jnp.where(is_futile & (wider <= step.WIDEST_BASE), wider, cooling.base)),
-            ended=state.ended + (state.reheat == 0).astype(state.ended.dtype),
-            reheat=_next_reheat(state, schedule, end, context),
+            ended=state.ended + ((state.reheat == 0) & ~is_repeated).astype(state.ended.dtype),
+            reheat=jnp.where(is_repeated, 0, _next_reheat(state, schedule, end, context)),
             failures=jnp.where(end.moved, 0, state.failures + schedule.careful.astype(state.failures.dtype)),
         )
         report = report._replace(
             ended=ended,
             cost=jnp.where(ended, cost, 0),
             returned=end.returned,
+            awaits_agreement=(context.region is not None)
+            & (end.moved | (context.findings.awaits_agreement & ~(ended & is_independent))),
+            agrees=is_independent & (end.is_there | has_arrived),
             hands_over=is_cut | end.lucky,
         )
         return blocks.where(ended, closed, state), report
@@ -193,12 +212,14 @@ class _End(NamedTuple):
     Attributes:
         moved: Whether it has found a better basin.
         returned: Whether it has only come back to the incumbent.
+        is_there: Whether it has come back to that very point, and not to another as low.
         lucky: Whether it has left the best point behind, in a basin too narrow for its radius.
         square_distance: From the iterate to the incumbent, or 0 if it has beaten that.
     """
 
     moved: Array
     returned: Array
+    is_there: Array
     lucky: Array
     square_distance: Array
 
@@ -209,12 +230,24 @@ def _end(context: SearchContext, values: Values) -> _End:
     margin = tolerance(context.best.value, value_dtype)
     gap = values.summary.least - context.best.value
     distance = findings.square_distance(context.x, incumbent.x, context)
+    is_there = ~change.moved & (distance <= findings.square_nearness(context))
     return _End(
         moved=change.moved,
-        returned=~change.moved & ((distance <= findings.square_nearness(context)) | (jnp.abs(gap) <= margin)),
+        returned=is_there | (~change.moved & (jnp.abs(gap) <= margin)),
+        is_there=is_there,
         lucky=values.summary.spread + margin < gap,
         square_distance=jnp.where(change.gained, 0, distance),
     )
+
+
+def _is_independent(state: Annealings, context: SearchContext) -> Array:
+    return context.may_stop & (state.ended > 0) & (state.reheat == 0) & (context.region is not None)
+
+
+def _has_arrived(end: _End, cooling: Cooling) -> Array:
+    """Whether it is closing in on the incumbent, which it need not find again to the last digit."""
+    is_fine = cooling.radius < _ARRIVAL * jnp.minimum(cooling.base, 1)
+    return is_fine & (end.square_distance > 0) & (end.square_distance < (_ARRIVAL_REACH * cooling.radius) ** 2)
 
 
 def _cost(steps: Array, end: _End, schedule: Schedule, is_cut: Array, base: Array, context: SearchContext) -> Array:

@@ -25,7 +25,8 @@ WIDEST_BASE = _WIDENING * MISTAKE
 # Samples that fold back at the bounds hide the bowl, so the radius of the first annealing stays below this share of
 # their width. Later ones must see the whole box.
 _FIRST_ROOM = 0.14
-# Flat steps in a row that end a search: at its lowest level, and on a plateau whose edge is being sought.
+# Flat steps in a row that end a search: at its lowest level, and on a plateau whose edge is being sought or
+# under noise, where values tie by chance.
 _FLAT_PATIENCE, _PLATEAU_PATIENCE = 3, 40
 
 
@@ -88,13 +89,13 @@ def limited(radius: Array, widest: Any) -> Array:
 
 
 def step(
-    old: Cooling, schedule: Schedule, values: Values, directions: Directions, width: Any
+    old: Cooling, schedule: Schedule, values: Values, directions: Directions, width: Any, noisy: bool
 ) -> tuple[Estimate, Cooling, Array]:
     """What the samples suggest, the new state, and whether the annealing is over."""
     is_flat = monitor.is_flat(values.summary)
     widest = jnp.where(schedule.first, _FIRST_ROOM * width, SIGMA_PER_WIDTH * width)
     sought, has_given_up = _sought_base(old, values, is_flat, is_filled=old.radius >= widest, width=width)
-    estimate, advanced, is_over = _advanced(sought, schedule, values, directions)
+    estimate, advanced, is_over = _advanced(sought, schedule, values, directions, noisy)
 
     is_lost = is_flat & _is_plateau(old, values)
     flats = jnp.where(is_flat, old.flats + 1, 0)
@@ -112,7 +113,7 @@ def step(
         path=new.filter.path,
         path_gain=jnp.where(waits, 0, estimate.path_gain),
     )
-    patience = jnp.where(is_lost, _PLATEAU_PATIENCE, _FLAT_PATIENCE)
+    patience = jnp.where(is_lost | noisy, _PLATEAU_PATIENCE, _FLAT_PATIENCE)
     return estimate, new, (is_over & ~waits) | (flats >= patience)
 
 
@@ -141,7 +142,7 @@ def _sought_base(old: Cooling, values: Values, is_flat: Array, is_filled: Array,
 
 
 def _advanced(
-    old: Cooling, schedule: Schedule, values: Values, directions: Directions
+    old: Cooling, schedule: Schedule, values: Values, directions: Directions, noisy: bool
 ) -> tuple[Estimate, Cooling, Array]:
     """An ordinary step, and whether the annealing is over."""
     dim = blocks.size(old.filter.path)
@@ -153,6 +154,7 @@ def _advanced(
         radius=old.radius,
         first=old.filter.weight == 0,
         levels=not values.constrained,
+        wells=not noisy,
     )
     pace = Pace(
         careful=schedule.careful,

@@ -15,7 +15,7 @@ from jfddfd._solvers.quadratic import dot
 # Powell's damping: one step lowers the curvature along itself to no less than this share.
 _DAMPING = 0.2
 # Where a step meets less curvature than expected, the whole inverse Hessian grows by this power of the shortfall.
-_SELF_SCALING = 0.4
+_SELF_SCALING = 0.7
 # The steps that a limited memory keeps.
 _MEMORY = 20
 
@@ -49,9 +49,9 @@ class Full(NamedTuple):
         change = self.scale * dot(metric, secant.change)
         square = dot(step, step)
         measured = dot(step, change) / square
-        stretch = _stretch(measured, is_first)
+        stretch = _stretch(measured, secant.length, is_first)
         step, change = step / stretch, change * stretch
-        change, curvature = _damped(step, change, measured * stretch**2)
+        change, curvature = _damped(step, change, measured * stretch**2, secant.length)
         # With these weights, the factor (I + weights step') makes the new Hessian map the step to the change.
         weights = (step / jnp.sqrt(curvature) - change / curvature) / (square / stretch**2)
         factor = metric + jnp.outer(weights, dot(step, metric))
@@ -97,7 +97,7 @@ class Limited(NamedTuple):
     def updated(self, metric: Array, secant: Secant, is_first: Array) -> tuple["Limited", Array]:
         step, expected = secant.length * secant.direction, -secant.length * secant.pull
         square = dot(step, expected)
-        change, curvature = _damped(expected, secant.change, dot(step, secant.change) / square)
+        change, curvature = _damped(expected, secant.change, dot(step, secant.change) / square, secant.length)
         root = jnp.sqrt(curvature * square)
         step, change = step / root, change / root
         # The inverse of a triangle loses its first row and column with it.
@@ -115,13 +115,17 @@ class Limited(NamedTuple):
         return self.scale * axis_scales(metric)
 
 
-def _stretch(measured: Array, is_first: Array) -> Array:
+def _stretch(measured: Array, length: Array, is_first: Array) -> Array:
     """Of the factor, from the curvature along a step over the expected one. The first step sets the scale."""
-    shortfall = jnp.clip(measured, _DAMPING, 1) ** (-_SELF_SCALING / 2)
+    shortfall = jnp.clip(measured, jnp.minimum(_DAMPING / jnp.minimum(length, 1), 1), 1) ** (-_SELF_SCALING / 2)
     return jnp.where(is_first & (measured > 0), measured**-0.5, shortfall)
 
 
-def _damped(expected: Array, change: Array, measured: Any) -> tuple[Array, Array]:
-    """The change of the gradient, moved towards the `expected` one, and its curvature."""
-    share = jnp.where(measured < _DAMPING, (1 - _DAMPING) / (1 - measured), 1)
-    return share * change + (1 - share) * expected, jnp.maximum(measured, _DAMPING)
+def _damped(expected: Array, change: Array, measured: Any, length: Array) -> tuple[Array, Array]:
+    """The change of the gradient, moved towards the `expected` one, and its curvature.
+
+    A step that had to be shortened has met a wall, so that much more is expected, whatever lies before the wall.
+    """
+    stiffness = 1 / jnp.minimum(length, 1)
+    share = jnp.where(measured < _DAMPING * stiffness, (1 - _DAMPING) / (1 - measured / stiffness), 1)
+    return share * change + (1 - share) * stiffness * expected, jnp.maximum(measured, _DAMPING * stiffness)

@@ -45,17 +45,17 @@ def at_anchor(dtype: Any) -> Line:
     return begin(zero, slope=zero, shortest=zero)._replace(accepted=np.True_)
 
 
-def after_trial(line: Line, change: Array, refines: bool) -> Line:
+def after_trial(line: Line, change: Array, refines: Any) -> Line:
     """`change` is the merit's, from the anchor to the trial. NaN is a failure."""
     is_better = change < line.best_change
     best_length = jnp.where(is_better, line.length, line.best_length)
     ratio = _parabolas_minimum(line, change)
     length = line.length * jnp.clip(ratio, _LEAST_SHARE, jnp.where(is_better, _MOST_GROWTH, _MOST_SHARE))
     accepted = best_length > 0
-    if refines:
+    if refines is not False:
         # The parabola's gain at its minimum is (ratio - 1)^2 / (2 ratio - 1) times that of the trial more.
         is_near_minimum = ((ratio - 1) ** 2 < _WORTH * (2 * ratio - 1)) | ((line.best_length > 0) & (ratio < 1))
-        accepted &= ~is_better | is_near_minimum
+        accepted &= ~is_better | is_near_minimum | ~refines
     return line._replace(
         length=jnp.where(accepted, best_length, length),
         best_length=best_length,

@@ -5,21 +5,25 @@ a trial takes one row, and a gradient d. Otherwise every step tries a point and 
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jfddfd._solvers import differences
 from jfddfd._solvers.differences import Differences, Probes
 from jfddfd._solvers.portfolio import metric
+from jfddfd._solvers.portfolio.findings import Jac
 from jfddfd._solvers.portfolio.search import Priority, Report, Search, SearchContext, first_priority
-from jfddfd._solvers.portfolio.searches.descent import iteration, line_search, termination
+from jfddfd._solvers.portfolio.searches.descent import iteration, line_search, supplied, termination
 from jfddfd._solvers.portfolio.searches.descent.bfgs import Full, Limited
 from jfddfd._solvers.portfolio.searches.descent.iteration import Anchor, Measurement
 from jfddfd._solvers.portfolio.searches.descent.line_search import Line
 from jfddfd._solvers.portfolio.searches.descent.sqp import Active
+from jfddfd._solvers.portfolio.searches.descent.supplied import Source
+from jfddfd._solvers.protocol import Demand
 from jfddfd._solvers.scales import MISTAKE
 from jfddfd._solvers.status import Status, first_true
 from jfddfd._solvers.values import Values
@@ -43,6 +47,8 @@ class Descending(NamedTuple):
         differences: See `Differences`.
         afresh: Whether the metric knows nothing of this basin.
         iterations: The number of gradients in this turn.
+        pace: See `termination.paced`.
+        source: Where they come from, as a `Source`.
     """
 
     anchor: Anchor
@@ -50,16 +56,23 @@ class Descending(NamedTuple):
     differences: Differences
     afresh: Array
     iterations: Array
+    pace: Array
+    source: Array
 
 
 @dataclasses.dataclass(frozen=True)
 class Descent(Search):
-    """A step has `rows` rows, and with `skips` the unused ones are free. Without a `full` metric it is L-BFGS."""
+    """A step has `rows` rows, and with `skips` the unused ones are free. Without a `full` metric it is L-BFGS.
+
+    With `halves`, forward differences take half a step. With `has_jac`, a step is one point and its gradient.
+    """
 
     dim: int
     rows: int
     skips: bool
     full: bool
+    halves: bool = False
+    has_jac: bool = False
 
     is_local = True
 
@@ -92,11 +105,14 @@ class Descent(Search):
             ),
             afresh=jnp.asarray(True),
             iterations=zero,
+            pace=zero + termination.FULL_PACE,
+            source=jnp.int32(Source.DIFFERENCES),
         )
 
     def priority(self, state: Descending, context: SearchContext) -> Array:
         found = context.findings
         return first_priority(
+            (found.errand.is_open | (found.is_unfinished & context.is_closing), Priority.URGENT),
             (found.is_urgent | (found.needs_confirmation & ~context.is_hard), Priority.URGENT),
             (found.is_unfinished | (found.has_candidate & ~context.is_hard), Priority.NEEDED),
             (found.has_candidate, Priority.WILLING),
@@ -116,15 +132,22 @@ class Descent(Search):
         found, new = context.findings, self.init(context.x)
         is_first = (state.iterations == 0) & ~found.rugged
         afresh = is_first | ~found.from_best | ~found.was_interrupted
-        scales = jnp.where(is_first, 1, context.region.relative_scales(context.x))
+        scales = jnp.where(is_first | found.errand.is_open, 1, context.region.relative_scales(context.x))
         plain, size = metric.from_scales(jnp.minimum(scales, _widest_scales(context)), self.full)
         hessian = state.anchor.hessian.restarted(jnp.where(afresh, size, 1))
         is_check = found.from_best & ~found.was_interrupted
-        how = new.differences._replace(central=new.differences.central | is_check, changes=state.differences.changes)
+        is_central = (new.differences.central & (not self.halves)) | is_check
+        how = new.differences._replace(central=is_central, changes=state.differences.changes)
         # `tell` clears the active set, since only there is it known whether the problem has constraints.
         anchor = new.anchor._replace(hessian=hessian, active=state.anchor.active)
-        new = new._replace(anchor=anchor, differences=how, afresh=afresh)
+        new = new._replace(anchor=anchor, differences=how, afresh=afresh, source=supplied.first_source(context))
         return new, jnp.where(afresh, plain, context.metric)
+
+    def demand(self, state: Descending, context: SearchContext) -> Demand:
+        return Demand(gradient=self._takes_jac(state), half=self.halves & ~state.differences.central)
+
+    def _takes_jac(self, state: Descending) -> Any:
+        return state.source == int(Source.JAC) if self.has_jac else np.False_
 
     def ask(self, state: Descending, context: SearchContext) -> Probes:
         region, space = context.region, context.space
@@ -140,6 +163,8 @@ class Descent(Search):
         count = jnp.minimum(total - first, self.rows - 1)
         if self._tries_first:
             count = jnp.where(state.line.accepted, count, 0)
+        if self.has_jac:
+            count = jnp.where(self._takes_jac(state), 0, count)
         ends = differences.ends(x, spacing, region, space)
         return Probes(x=x, ends=ends, spacing=spacing, first=first, count=count, total=total)
 
@@ -152,7 +177,8 @@ class Descent(Search):
             state = state._replace(anchor=state.anchor._replace(active=active))
         rows = values.rows
         row = rows[0].astype(points.x.dtype)
-        refines = self._tries_first and not context.constrained
+        takes_jac, old = self._takes_jac(state), state.anchor
+        refines = self._tries_first and not context.constrained and ~takes_jac
         tried = line_search.after_trial(state.line, iteration.merit_change(state.anchor, row), refines)
         line = blocks.where(state.line.accepted, state.line, tried)
 
@@ -160,6 +186,9 @@ class Descent(Search):
         known = jnp.where(line.accepted, points.first + points.count, 0)
         is_new = known >= points.total
         slopes, curvatures = differences.derivatives(points, changes, context.region.sigma)
+        if self.has_jac:
+            is_new |= takes_jac & line.accepted & jnp.all(jnp.isfinite(values.gradient))
+            slopes = jnp.where(takes_jac, (values.gradient * context.region.sigma)[:, None], slopes)
         how = state.differences._replace(
             curvatures=jnp.where(is_new, jnp.abs(curvatures[:, 0]), state.differences.curvatures),
             noise=jnp.maximum(state.differences.noise, float(jnp.finfo(rows.dtype).eps)),
@@ -170,10 +199,14 @@ class Descent(Search):
 
         seen = Measurement(x=points.x, row=row, slopes=slopes, curvatures=curvatures[:, 0])
         state, learned = blocks.where(is_new, self._iterated(state, seen, points, context), (state, context.metric))
+        is_first = state.iterations == 1
         is_blind = is_new & termination.is_blind(
-            state.anchor, changes[:, 0], state.iterations == 1, how.central, context
+            state.anchor, changes[:, 0], is_first, how.central & ~takes_jac, context
         )
         state, report = self._judged(state, context, is_new, is_blind)
+        if self.has_jac:
+            is_wrong = supplied.contradicts(old.gradient, points, changes[:, 0], rows[0, 0], context)
+            state, report = self._with_source(state, report, context, is_new, is_wrong)
 
         step = state.line.length * state.anchor.direction
         target = context.region.clip(state.anchor.x + step * context.region.sigma)
@@ -185,6 +218,33 @@ class Descent(Search):
         )
         return state, report
 
+    def _with_source(
+        self, state: Descending, report: Report, context: SearchContext, is_new: Array, is_wrong: Array
+    ) -> tuple[Descending, Report]:
+        """Central differences test the run's first gradient, and any on which the descent is stuck."""
+        known, takes_jac = context.findings.jac, self._takes_jac(state)
+        has_compared = is_new & (state.source == int(Source.COMPARING))
+        is_untested = takes_jac & is_new & (known == int(Jac.UNTESTED)) & self._is_roomy
+        # A gradient begins a new line search, unless it is NaN or `_judged` has asked for more care.
+        has_failed = takes_jac & state.line.accepted & ~is_new
+        compares = is_untested | (has_failed & (state.line.length == 0) & (state.iterations > 0))
+        source = first_true(
+            (compares, Source.COMPARING),
+            (has_failed, Source.DIFFERENCES),
+            (has_compared & ~is_wrong & (known == int(Jac.UNTESTED)), Source.JAC),
+            (has_compared, Source.DIFFERENCES),
+            otherwise=state.source,
+        )
+        anew = state._replace(
+            # A descent that is stuck also gets a new first model from the differences.
+            anchor=state.anchor._replace(value=jnp.where(has_failed, jnp.inf, state.anchor.value)),
+            line=line_search.at_anchor(state.iterations.dtype),
+            differences=state.differences._replace(central=jnp.asarray(True)),
+        )
+        jac = first_true((has_compared & is_wrong, Jac.WRONG), (has_compared, Jac.RIGHT), otherwise=known)
+        report = report._replace(jac=jac, ended=report.ended & ~is_untested, is_exact=takes_jac)
+        return blocks.where(compares, anew, state)._replace(source=source), report
+
     def _iterated(
         self, old: Descending, seen: Measurement, probes: Probes, context: SearchContext
     ) -> tuple[Descending, Array]:
@@ -195,9 +255,10 @@ class Descent(Search):
         line = line_search.begin(
             length=jnp.where(is_limited, _GROWTH * gain / promise, 1),
             slope=anchor.slope,
-            shortest=jnp.min(probes.spacing / jnp.abs(anchor.direction)),
+            shortest=jnp.where(self._takes_jac(old), 0, jnp.min(probes.spacing / jnp.abs(anchor.direction))),
         )
-        return old._replace(anchor=anchor, line=line, iterations=old.iterations + 1), learned
+        pace = termination.paced(old.pace, gain, anchor, context)
+        return old._replace(anchor=anchor, line=line, iterations=old.iterations + 1, pace=pace), learned
 
     def _judged(
         self, state: Descending, context: SearchContext, is_new: Array, is_blind: Array
@@ -206,30 +267,36 @@ class Descent(Search):
         anchor, how, found = state.anchor, state.differences, context.findings
         halt = termination.halt(anchor, state.line, is_new, context)
         # A turn's first spacing is only a guess.
-        is_sure = how.central & (state.iterations > 1) & ~is_blind
+        is_sure = (how.central | self._takes_jac(state)) & (state.iterations > 1) & ~is_blind
         has_converged = is_sure & (halt.at_bottom | (halt.stuck & halt.near_bottom))
         gives_up = is_blind | (halt.stuck & (how.noise >= differences.NOISIEST) & ~has_converged)
 
-        explores = ~found.from_best
+        is_errand = found.errand.is_open
+        explores = ~found.from_best & ~is_errand
         has_returned = termination.has_returned(anchor, context)
         is_cut = state.iterations >= _ITERATIONS + _ITERATIONS_PER_DIM * self.dim
         # The scheduler may want to look at the problem again before it goes on.
         pauses = found.from_best & ~found.rugged & termination.has_strayed(anchor, context)
-        gives_way = is_new & (is_cut | pauses | (explores & has_returned))
+        is_enough = is_errand & (termination.is_roughly_there(anchor, state.pace, context) | halt.stuck)
+        gives_way = is_enough | (is_new & (is_cut | pauses | (~found.from_best & has_returned)))
         ending = first_true(
             (termination.is_at_resolution(anchor, context), Status.RESOLUTION), otherwise=Status.CONVERGED
         )
         report = Report(
             ended=has_converged | gives_up | gives_way,
-            cost=_COST,
+            cost=_COST * jnp.where(is_errand, found.errand.price, 1),
             status=first_true((has_converged, ending), otherwise=Status.RUNNING),
             explored=explores,
             returned=has_returned,
             hands_over=pauses,
+            errand=found.errand._replace(
+                height=jnp.where(is_errand, termination.height(anchor, has_returned, context), found.errand.height)
+            ),
             rugged=gives_up & found.from_best & (anchor.violation <= 0),
         )
 
-        again = state._replace(line=line_search.at_anchor(how.noise.dtype), differences=_careful(how, halt.stuck))
+        careful = _careful(how, halt.stuck & ~self._takes_jac(state))
+        again = state._replace(line=line_search.at_anchor(how.noise.dtype), differences=careful)
         return blocks.where(halt.stuck | halt.at_bottom, again, state), report
 
 

@@ -15,6 +15,10 @@ from jfddfd._solvers.values import tolerance
 
 # It has returned to the best point when its slope is that of a quadratic around the best point, to within this share.
 _QUADRATIC = 0.02
+# An errand ends when its pace is below this share of its distance from the incumbent's value, plus `_SLACKS` slacks.
+_ROUGH, _SLACKS = 0.005, 10
+# The pace is at most `FULL_PACE`, and falls to no less than this share a step.
+FULL_PACE, _FADING = 0.1, 0.7
 
 
 class Halt(NamedTuple):
@@ -93,3 +97,18 @@ def has_returned(anchor: Anchor, context: SearchContext) -> Array:
     is_level = (height <= margin) | (distance <= findings.square_nearness(context))
     is_there = is_level & (height >= -margin) & (anchor.violation <= 0)
     return is_in_bowl | is_there
+
+
+def paced(pace: Array, gain: Array, anchor: Anchor, context: SearchContext) -> Array:
+    """The greatest of its recent gains, as a share of its distance from the incumbent's value."""
+    scale = jnp.abs(_gap(anchor, context)) + _SLACKS * context.findings.errand.slack
+    return jnp.fmax(_FADING * pace, jnp.minimum(gain / scale, FULL_PACE))
+
+
+def is_roughly_there(anchor: Anchor, pace: Array, context: SearchContext) -> Array:
+    """Whether going on would hardly change how its basin compares with the incumbent's."""
+    return (pace < _ROUGH) & (anchor.violation <= 0)
+
+
+def height(anchor: Anchor, has_returned: Array, context: SearchContext) -> Array:
+    return jnp.where(has_returned, 0, jnp.nan_to_num(_gap(anchor, context), nan=jnp.inf, posinf=jnp.inf))
