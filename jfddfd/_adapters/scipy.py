@@ -38,9 +38,9 @@ def scipy_method(
     `bounds` is a `Bounds` or a list of (min, max) pairs, and a start outside is clipped. `constraints` are
     SciPy's objects or dicts, and the result's `maxcv` is their largest violation. `callback` is called after every
     step in either of SciPy's forms, and may raise `StopIteration`. `tol` is that of `jfddfd.minimize`.
-    The descents use `jac`, unless `fun` is vectorized. `hess` is ignored. `options` holds any keyword of `jfddfd.minimize`,
-    `vectorized` and `workers` of `host_objective`, or SciPy's `maxiter`, `maxfev`, `seed`, `rng` and `disp`.
-    `status` is a `jfddfd.Status`, so test `success` rather than comparing it with 0.
+    The descents use `jac`, unless `fun` is vectorized. `hess` is ignored. `options` holds any keyword of
+    `jfddfd.minimize`, `vectorized` and `workers` of `host_objective`, or SciPy's `maxiter`, `maxfev`, `seed`, `rng`
+    and `disp`. `status` is a `jfddfd.Status`, so test `success` rather than comparing it with 0.
 
     Examples:
         >>> import jfddfd, scipy.optimize

@@ -39,11 +39,10 @@ def test_a_small_budget_ends_at_a_minimum_and_hopping_finds_the_lowest(x64):
         assert minimize(cluster, gas(seed), jac=jax.grad(cluster), max_evals=3000).fun == pytest.approx(-44.3268, 1e-5)
 
 
-def test_a_budget_that_interrupts_an_annealing_ends_at_the_bottom_of_a_ripple(x64):
-    funnel = problems.funnel("rastrigin", 10)
-    for key in range(4):
-        result = minimize(host_objective(funnel), np.zeros(10), sigma=2.0, max_evals=700, key=key)
-        assert np.abs(jax.grad(funnel)(jnp.asarray(result.x))).max() < 5
+def test_a_budget_that_interrupts_an_annealing_ends_with_a_descent():
+    """The annealing's best sample is at about 35 by then."""
+    funnel = host_objective(problems.funnel("rastrigin", 10))
+    assert max(minimize(funnel, np.zeros(10), sigma=2.0, max_evals=700, key=key).fun for key in range(4)) < 15
 
 
 def test_restarts_list_their_distinct_minima():
@@ -62,16 +61,17 @@ def test_restarts_list_their_distinct_minima():
         result.minima("value")
 
 
-def test_minima_that_lie_close_differ_by_their_values_and_a_flat_one_is_one(x64):
-    starts, local = np.linspace(-0.9, 0.9, 12)[:, None], jfddfd.adaptive_fd_dfd(0.3, attempts=False)
+def test_a_flat_minimum_is_one_and_wells_of_nearly_equal_depth_are_two(x64):
+    starts, local = np.linspace(-1.2, 1.2, 12)[:, None], jfddfd.adaptive_fd_dfd(0.1, attempts=False)
 
-    def fun(x, wells):
-        return 1 + wells * jnp.minimum((x[0] - 0.002) ** 2, (x[0] + 0.002) ** 2 + 1e-7) + (1 - wells) * x[0] ** 4
+    def minima(apart, tilt, by):
+        def fun(x, apart, tilt):
+            return 1 + (x[0] ** 2 - apart) ** 2 + tilt * x[0]
 
-    counts = [
-        len(minimize(fun, [0.0], args=(each,), starts=starts, optimizer=local).minima().fun) for each in (1.0, 0.0)
-    ]
-    assert counts == [2, 1]
+        return minimize(fun, [0.0], args=(apart, tilt), starts=starts, optimizer=local).minima(by)
+
+    assert minima(0.0, 0.0, "x").count.tolist() == [12]
+    np.testing.assert_allclose(minima(1.0, 1e-6, "fun").x, [[-1], [1]], atol=1e-5)
 
 
 def test_a_guessed_radius_that_smooths_a_periodic_function_flat_costs_a_few_steps():

@@ -16,7 +16,7 @@ from jfddfd._solvers.status import first_true, has_converged
 from jfddfd._space import blocks
 
 # The reserve pays for this many gradients, and more for each dimension, but is at most a share of the budget.
-_GRADIENTS, _GRADIENTS_PER_DIM, _MOST_RESERVED = 20, 1, 0.15
+_GRADIENTS, _GRADIENTS_PER_DIM, _MOST_RESERVED = 20, 1, 0.12
 
 
 def reserve(context: SearchContext, rows: int) -> Array:

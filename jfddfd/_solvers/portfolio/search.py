@@ -57,7 +57,7 @@ class SearchContext(Context):
     def favours_descents(self) -> Array:
         """Whether gradients make them cheap, or the budget is too small for other searches to finish."""
         dim = blocks.size(self.x)
-        return jnp.asarray(self.uses_jac) | (self.evals_left < _TIGHT * dim * (dim + _TIGHT_DIM))
+        return jnp.asarray(self.uses_jac) | (self.evals_left + self.evals_made < _TIGHT * dim * (dim + _TIGHT_DIM))
 
     @property
     def may_stop(self) -> Array:

@@ -1,6 +1,6 @@
 """Basin hopping, after Wales and Doye: move a little from the best minimum, and send a rough descent down from there.
 
-It keeps only hops that gain. The length of a hop grows while the descents come back, and shrinks while they land higher.
+It keeps only hops that gain. Their length grows while the descents come back, and shrinks while they land higher.
 """
 
 import dataclasses
@@ -40,6 +40,8 @@ _HEAD_START = 16.0
 _REWARD = 8.0
 # Its descents cost this much more after as many misses in a row as there are dimensions.
 _DEARER = 4.0
+# On a rugged problem they cost this many times as much, and earn nothing.
+_UNSUITED = 4.0
 # After a gain, the run may not end within this many hops for each dimension.
 _PATIENCE = 2
 
@@ -102,8 +104,8 @@ class Hopping(Search):
 
     def begin(self, state: Hops, context: SearchContext) -> tuple[Hops, Blocks]:
         new = _landed(state, context)
-        has_head_start = (state.kind < 0) & (context.favours_descents | ~context.findings.rugged)
-        credit = jnp.where(has_head_start, _HEAD_START, jnp.where(new.misses == 0, _REWARD, 0)) * len(context.x)
+        earned = jnp.where(state.kind < 0, _HEAD_START, jnp.where(new.misses == 0, _REWARD, 0)) * len(context.x)
+        credit = jnp.where(_is_suited(context), earned, 0)
         coin = random.uniform(random.fold(context.stream.seed(Use.SOLVER), 1))
         lowest = self.init(context.x).lowest._replace(x=context.x)
         return new._replace(kind=(coin < 0.5).astype(jnp.int32), credit=credit, lowest=lowest), context.metric
@@ -135,9 +137,13 @@ class Hopping(Search):
         lowest = jax.tree.map(lambda each: each[index], seen)._replace(x=values.at(index[None])[0])
         state = state._replace(lowest=better(lowest, state.lowest))
         ended = context.steps + 1 >= jnp.where(context.uses_jac, _TRIES, 1)
-        price = 1 + _DEARER * state.misses / len(context.x)
+        price = (1 + _DEARER * state.misses / len(context.x)) * jnp.where(_is_suited(context), 1, _UNSUITED)
         errand = Errand(is_open=ended, x=state.lowest.x, price=price, slack=_SAME * state.height, height=jnp.inf)
         return state, Report(ended=ended, errand=errand, refund=jnp.where(ended, state.credit, 0))
+
+
+def _is_suited(context: SearchContext) -> Array:
+    return context.favours_descents | ~context.findings.rugged
 
 
 def _landed(old: Hops, context: SearchContext) -> Hops:

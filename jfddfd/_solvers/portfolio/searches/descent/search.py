@@ -113,7 +113,7 @@ class Descent(Search):
         found = context.findings
         return first_priority(
             (found.errand.is_open | (found.is_unfinished & context.is_closing), Priority.URGENT),
-            (found.is_urgent | (found.needs_confirmation & ~context.is_hard), Priority.URGENT),
+            (found.is_urgent | (found.needs_confirmation & ~context.is_hard & ~context.favours_descents), Priority.URGENT),
             (found.is_unfinished | (found.has_candidate & ~context.is_hard), Priority.NEEDED),
             (found.has_candidate, Priority.WILLING),
         )

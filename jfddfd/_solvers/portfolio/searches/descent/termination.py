@@ -16,7 +16,7 @@ from jfddfd._solvers.values import tolerance
 # It has returned to the best point when its slope is that of a quadratic around the best point, to within this share.
 _QUADRATIC = 0.02
 # An errand ends when its pace is below this share of its distance from the incumbent's value, plus `_SLACKS` slacks.
-_ROUGH, _SLACKS = 0.005, 10
+_ROUGH, _SLACKS = 0.005, 30
 # The pace is at most `FULL_PACE`, and falls to no less than this share a step.
 FULL_PACE, _FADING = 0.1, 0.7
 
