@@ -9,6 +9,7 @@ import numpy as np
 import jfddfd
 from bench.common import FIRST_SEED, expected_cost
 from bench.fitting.models import TUNING
+from bench.rugged import clusters
 from bench.rugged.basins import two_basins
 from bench.rugged.cases import SHAPES, ellipsoid, error_under_noise, schwefel
 from jfddfd import problems
@@ -192,6 +193,21 @@ def _hosted():
     return _cost(fun, starts[0], 1e-8, starts=starts)
 
 
+def _energy(name, has_jac, budget):
+    def measure():
+        landscape = clusters.TUNING[name]
+        options = {"jac": jax.grad(landscape.energy) if has_jac else None, "max_evals": budget}
+        results = [jfddfd.minimize(landscape.energy, landscape.start(seed), **options) for seed in range(16)]
+        return f"{np.mean([result.fun for result in results]):.2f}"
+
+    return measure
+
+
+def _cut_short():
+    funnel = jfddfd.host_objective(problems.funnel("rastrigin", 10))
+    return f"{np.median(_runs(funnel, np.zeros(10), sigma=2.0, max_evals=700).fun):.1f}"
+
+
 def _hole(x):
     return jnp.minimum(problems.sphere(x - 3), 4)
 
@@ -199,6 +215,13 @@ def _hole(x):
 _HOSTED_SUM = jfddfd.host_objective(np.sum)
 _HOSTED_BOWL = jfddfd.host_objective(problems.sphere, vectorized=True)
 
+CLUSTER = "energy of 17 atoms after 50,000", _energy("Lennard-Jones 17", False, 50_000)
+CHAIN = "energy of a toy protein after 2,000 with `jac`", _energy("chain", True, 2_000)
+CUT_SHORT = "value of Rastrigin's function after 700, on the host", _cut_short
+FUNNEL_END = (
+    "evaluations until the end: fractal",
+    _until_the_end(problems.funnel("fractal", 10), np.zeros(10), sigma=2.0),
+)
 DECAYS = "evaluations: fitting two decays from starts that are up to ten times off", _two_decays
 VALLEY = "evaluations: fitting a power law", _valley
 SCALES = "evaluations: fitting a diode's curve", _scales

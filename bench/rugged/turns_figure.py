@@ -19,7 +19,7 @@ from jfddfd._solvers.protocol import Traits
 from jfddfd._space.layout import Layout
 
 DIM, FLOOR = 10, 1e-8
-COLORS = {"annealing": "C0", "descent": "C1", "evolution": "C3"}
+COLORS = {"annealing": "C0", "descent": "C1", "evolution": "C3", "hopping": "C2"}
 
 
 def trace(fun, sigma, bounds, steps):

@@ -54,8 +54,9 @@ class Narrowing(Alone):
 
     def tell(self, state: Any, context: Context, points: Points, values: Values) -> tuple[Blocks, Any, Info]:
         update, stepped, info = super().tell(state.alone, context, points, values)
+        moved = state._replace(**stepped._asdict())
         is_trying, tried = state.trial < TRIALS, self._tried(state, context, values)
-        new = blocks.where(is_trying, tried, Narrowed(*stepped, state.trial, state.deviation))
+        new = blocks.where(is_trying, tried, moved)
         radius = jnp.where(new.trial < TRIALS, _radius(new), new.radius)
         info = info._replace(radius=radius, status=jnp.where(is_trying, int(Status.RUNNING), info.status))
         return blocks.where(is_trying, blocks.zeros(update), update), new, info

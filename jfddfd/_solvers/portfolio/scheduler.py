@@ -1,6 +1,7 @@
 """The scheduler: between two turns it books what the last has found, and chooses the next search and its start.
 
-It knows no search by name. An urgent one goes first, and otherwise whichever of the willing has paid least.
+It knows no search by name. An urgent one goes first, and otherwise whichever of the willing has paid least. The end of
+a budget is kept for a descent from the best point.
 """
 
 import dataclasses

@@ -34,7 +34,9 @@ _TRIES = 4
 _SAME = 0.02
 # The typical height moves this share of the way to each new one, which counts for at most `_WILDEST` times as much.
 _LEARNING, _WILDEST = 0.2, 3.0
-# On a smooth problem, hopping may spend this much for each dimension before other searches have a turn,
+# Where descents are favoured, this many hops look for a second basin at once.
+_SCOUTS = 5
+# Once one has found it, hopping may spend this much for each dimension before other searches have a turn,
 _HEAD_START = 16.0
 # and this much more after each gain.
 _REWARD = 8.0
@@ -93,18 +95,20 @@ class Hopping(Search):
 
     def priority(self, state: Hops, context: SearchContext) -> Array:
         found, landed = context.findings, _landed(state, context)
-        is_due = (found.other_minima > 0) | context.is_hard | ~context.may_stop
+        is_scouting = context.favours_descents & (state.height == 0) & (state.misses < _SCOUTS)
+        is_due = (found.other_minima > 0) | context.is_hard | (state.height > 0) | is_scouting
         can_hop = (found.has_converged | (state.kind >= 0)) & (found.incumbent.violation <= 0)
         return first_priority(
             (~(is_due & can_hop) | context.is_agreed, Priority.NONE),
-            ((state.kind < 0) & context.favours_descents, Priority.URGENT),
+            (is_scouting, Priority.URGENT),
             (landed.has_gained & (landed.misses < _PATIENCE * len(context.x)), Priority.NEEDED),
             (True, Priority.WILLING),
         )
 
     def begin(self, state: Hops, context: SearchContext) -> tuple[Hops, Blocks]:
         new = _landed(state, context)
-        earned = jnp.where(state.kind < 0, _HEAD_START, jnp.where(new.misses == 0, _REWARD, 0)) * len(context.x)
+        is_second_basin = (state.height == 0) & (new.height > 0)
+        earned = jnp.where(is_second_basin, _HEAD_START, jnp.where(new.misses == 0, _REWARD, 0)) * len(context.x)
         credit = jnp.where(_is_suited(context), earned, 0)
         coin = random.uniform(random.fold(context.stream.seed(Use.SOLVER), 1))
         lowest = self.init(context.x).lowest._replace(x=context.x)
@@ -138,7 +142,7 @@ class Hopping(Search):
         state = state._replace(lowest=better(lowest, state.lowest))
         ended = context.steps + 1 >= jnp.where(context.uses_jac, _TRIES, 1)
         price = (1 + _DEARER * state.misses / len(context.x)) * jnp.where(_is_suited(context), 1, _UNSUITED)
-        errand = Errand(is_open=ended, x=state.lowest.x, price=price, slack=_SAME * state.height, height=jnp.inf)
+        errand = Errand(ended, state.lowest.x, price, slack=_SAME * state.height, height=jnp.full_like(price, jnp.inf))
         return state, Report(ended=ended, errand=errand, refund=jnp.where(ended, state.credit, 0))
 
 

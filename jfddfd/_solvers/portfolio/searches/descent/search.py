@@ -48,7 +48,7 @@ class Descending(NamedTuple):
         afresh: Whether the metric knows nothing of this basin.
         iterations: The number of gradients in this turn.
         pace: See `termination.paced`.
-        source: Where they come from, as a `Source`.
+        source: Where the next gradient comes from, as a `Source`.
     """
 
     anchor: Anchor
@@ -111,9 +111,10 @@ class Descent(Search):
 
     def priority(self, state: Descending, context: SearchContext) -> Array:
         found = context.findings
+        confirms_now = found.needs_confirmation & ~context.is_hard & ~context.favours_descents
         return first_priority(
             (found.errand.is_open | (found.is_unfinished & context.is_closing), Priority.URGENT),
-            (found.is_urgent | (found.needs_confirmation & ~context.is_hard & ~context.favours_descents), Priority.URGENT),
+            (found.is_urgent | confirms_now, Priority.URGENT),
             (found.is_unfinished | (found.has_candidate & ~context.is_hard), Priority.NEEDED),
             (found.has_candidate, Priority.WILLING),
         )
@@ -223,26 +224,19 @@ class Descent(Search):
     ) -> tuple[Descending, Report]:
         """Central differences test the run's first gradient, and any on which the descent is stuck."""
         known, takes_jac = context.findings.jac, self._takes_jac(state)
-        has_compared = is_new & (state.source == int(Source.COMPARING))
-        is_untested = takes_jac & is_new & (known == int(Jac.UNTESTED)) & self._is_roomy
+        is_tested = takes_jac & is_new & (known == int(Jac.UNTESTED)) & self._is_roomy
         # A gradient begins a new line search, unless it is NaN or `_judged` has asked for more care.
         has_failed = takes_jac & state.line.accepted & ~is_new
-        compares = is_untested | (has_failed & (state.line.length == 0) & (state.iterations > 0))
-        source = first_true(
-            (compares, Source.COMPARING),
-            (has_failed, Source.DIFFERENCES),
-            (has_compared & ~is_wrong & (known == int(Jac.UNTESTED)), Source.JAC),
-            (has_compared, Source.DIFFERENCES),
-            otherwise=state.source,
-        )
+        compares = is_tested | (has_failed & (state.line.length == 0) & (state.iterations > 0))
+        source, jac = supplied.after_gradient(state.source, known, is_new, is_wrong)
+        source = first_true((compares, Source.COMPARING), (has_failed, Source.DIFFERENCES), otherwise=source)
         anew = state._replace(
             # A descent that is stuck also gets a new first model from the differences.
             anchor=state.anchor._replace(value=jnp.where(has_failed, jnp.inf, state.anchor.value)),
             line=line_search.at_anchor(state.iterations.dtype),
             differences=state.differences._replace(central=jnp.asarray(True)),
         )
-        jac = first_true((has_compared & is_wrong, Jac.WRONG), (has_compared, Jac.RIGHT), otherwise=known)
-        report = report._replace(jac=jac, ended=report.ended & ~is_untested, is_exact=takes_jac)
+        report = report._replace(jac=jac, ended=report.ended & ~is_tested, is_exact=takes_jac)
         return blocks.where(compares, anew, state)._replace(source=source), report
 
     def _iterated(
@@ -289,9 +283,7 @@ class Descent(Search):
             explored=explores,
             returned=has_returned,
             hands_over=pauses,
-            errand=found.errand._replace(
-                height=jnp.where(is_errand, termination.height(anchor, has_returned, context), found.errand.height)
-            ),
+            errand=termination.landed(anchor, has_returned, context),
             rugged=gives_up & found.from_best & (anchor.violation <= 0),
         )
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jfddfd._solvers.differences import Probes
+from jfddfd._solvers.portfolio.findings import Jac
 from jfddfd._solvers.portfolio.search import SearchContext
 from jfddfd._solvers.status import first_true
 from jfddfd._solvers.values import tolerance
@@ -25,6 +26,16 @@ class Source(enum.IntEnum):
 
 def first_source(context: SearchContext) -> Array:
     return first_true((context.uses_jac, Source.JAC), otherwise=Source.DIFFERENCES)
+
+
+def after_gradient(source: Array, known: Array, is_new: Array, is_wrong: Array) -> tuple[Array, Array]:
+    """The next source, and the next `Jac`. After the run's first test the descent goes back to a `jac` that passed."""
+    has_compared = is_new & (source == int(Source.COMPARING))
+    goes_back = has_compared & ~is_wrong & (known == int(Jac.UNTESTED))
+    return (
+        first_true((goes_back, Source.JAC), (has_compared, Source.DIFFERENCES), otherwise=source),
+        first_true((has_compared & is_wrong, Jac.WRONG), (has_compared, Jac.RIGHT), otherwise=known),
+    )
 
 
 def contradicts(gradient: Array, probes: Probes, changes: Array, value: Array, context: SearchContext) -> Array:

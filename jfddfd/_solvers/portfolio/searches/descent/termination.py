@@ -110,5 +110,8 @@ def is_roughly_there(anchor: Anchor, pace: Array, context: SearchContext) -> Arr
     return (pace < _ROUGH) & (anchor.violation <= 0)
 
 
-def height(anchor: Anchor, has_returned: Array, context: SearchContext) -> Array:
-    return jnp.where(has_returned, 0, jnp.nan_to_num(_gap(anchor, context), nan=jnp.inf, posinf=jnp.inf))
+def landed(anchor: Anchor, has_returned: Array, context: SearchContext) -> findings.Errand:
+    """The latest errand, with its height if it is this descent."""
+    errand, gap = context.findings.errand, _gap(anchor, context)
+    height = jnp.where(has_returned, 0, jnp.where(jnp.isnan(gap), jnp.inf, gap))
+    return errand._replace(height=jnp.where(errand.is_open, height, errand.height))
