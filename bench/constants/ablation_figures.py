@@ -220,7 +220,7 @@ CHAIN = "energy of a toy protein after 2,000 with `jac`", _energy("chain", True,
 CUT_SHORT = "value of Rastrigin's function after 700, on the host", _cut_short
 FUNNEL_END = (
     "evaluations until the end: fractal",
-    _until_the_end(problems.funnel("fractal", 10), np.zeros(10), sigma=2.0),
+    _until_the_end(problems.funnel("fractal", 10), np.zeros(10), sigma=2.0, max_evals=None),
 )
 DECAYS = "evaluations: fitting two decays from starts that are up to ten times off", _two_decays
 VALLEY = "evaluations: fitting a power law", _valley
