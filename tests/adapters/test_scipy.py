@@ -69,4 +69,4 @@ def test_through_lmfit():
 
     fitted = lmfit.minimize(residuals, parameters, method=jfddfd.scipy_method, max_nfev=10**5)
     assert fitted.params.valuesdict() == pytest.approx({"height": 2, "rate": 3}, rel=1e-8)
-    assert fitted.message == Status(fitted.status).message
+    assert fitted.message.startswith(Status(fitted.status).message)

@@ -108,7 +108,7 @@ def _of_problems(job: Job, evidence: dict[str, Any], index: Any) -> dict[str, An
     known = {
         "njev": njev,
         "sign": np.full(len(index), -1 if job.objective.maximize else 1, np.int32),
-        "tol": xp.broadcast_to(job.inputs.tol, len(index)),
+        "tol": xp.full(len(index), job.inputs.tol, np.float32),
         "sigma": {str(slot.index): xp.asarray(rows)[problems.clip(max=len(rows) - 1)] for slot, rows in radii},
     }
     return known | {name: evidence[name][index] for name in ("agreements", "stderr", "scale")}

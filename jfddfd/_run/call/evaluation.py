@@ -136,21 +136,21 @@ class Evaluator:
 
     def like_reply(self, x: Blocks) -> Reply:
         """The shapes of that for the points of a `Query`."""
-        return self._like(jax.tree.leaves(x)[0].shape[1])
+        return self._like(*jax.tree.leaves(x)[0].shape[:2])
 
     def like_step(self, x: Blocks) -> Reply:
         """The same for `of_step`."""
         return self._like_step if self.program.has_jac else self.like_reply(x)
 
-    def _like(self, count: int) -> Reply:
+    def _like(self, restarts: int, count: int) -> Reply:
         rows, calls, _ = self.blank()
-        return Reply(jax.ShapeDtypeStruct((len(rows), count, rows.shape[2]), rows.dtype), calls)
+        return Reply(jax.ShapeDtypeStruct((restarts, count, rows.shape[2]), rows.dtype), calls)
 
     @functools.cached_property
     def _like_step(self) -> Reply:
         program = self.program
         gradient = jax.ShapeDtypeStruct((program.restarts, program.layout.size), program.layout.dtype)
-        return self._like(program.setups[-1].num_rows)._replace(gradient=gradient)
+        return self._like(program.restarts, program.setups[-1].num_rows)._replace(gradient=gradient)
 
     @functools.cached_property
     def _jac_data(self) -> Inputs:

@@ -38,7 +38,9 @@ def booked(old: Findings, report: Report, change: Change, best: Any, was_local: 
     """The findings after a turn."""
     converged = has_converged(report.status)
     has_descended = was_local & old.from_best
-    is_news = change.matters | has_descended
+    # A descent that has paused for a second look need not hurry on among ripples.
+    is_called_off = report.rugged & ~report.hands_over & old.is_urgent
+    is_news = change.matters | has_descended | is_called_off
     has_returned = report.returned & ~change.moved
     holds_best = converged & (change.gained | has_descended | has_returned) & (best.violation <= 0)
 

@@ -55,9 +55,10 @@ class SearchContext(Context):
 
     @property
     def favours_descents(self) -> Array:
-        """Whether gradients make them cheap, or the budget is too small for other searches to finish."""
+        """Whether gradients make them cheap, or the budget is tight and no annealing has found the incumbent."""
         dim = blocks.size(self.x)
-        return jnp.asarray(self.uses_jac) | (self.evals_left + self.evals_made < _TIGHT * dim * (dim + _TIGHT_DIM))
+        is_tight = self.evals_left + self.evals_made < _TIGHT * dim * (dim + _TIGHT_DIM)
+        return self.uses_jac | (is_tight & ~self.findings.awaits_agreement)
 
     @property
     def may_stop(self) -> Array:

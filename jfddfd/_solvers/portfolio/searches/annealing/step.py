@@ -132,7 +132,9 @@ def _widening_factor(flats: Array) -> Array:
 
 def _sought_base(old: Cooling, values: Values, is_flat: Array, is_filled: Array, width: Any) -> tuple[Cooling, Array]:
     """It is found when the center lies below every sample, or the bounds are filled. Also says if that has failed."""
-    is_bowl = values.summary.relative[-1] == 0
+    relative = values.summary.relative
+    # XLA may compute a cheap value twice, and round it differently, so its place is the surer test.
+    is_bowl = (relative[-1] == 0) | (values.summary.place == len(relative) - 1)
     is_looking = old.widening & ~is_flat
     is_found = is_looking & (is_bowl | is_filled)
     has_failed = is_looking & ~is_found & (old.radius > WIDEST_BASE)
