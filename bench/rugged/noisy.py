@@ -114,6 +114,7 @@ def coco(runs):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("task", choices=("circuit", "coco"))
+    cocoex.log_level("warning")
     jax.config.update("jax_enable_x64", True)
     print_setup("cma", "coco-experiment", "pennylane")
     {"circuit": functools.partial(circuit, 10), "coco": functools.partial(coco, 2)}[parser.parse_args().task]()

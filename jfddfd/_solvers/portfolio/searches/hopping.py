@@ -154,7 +154,8 @@ def _landed(old: Hops, context: SearchContext) -> Hops:
     """With what the last hop has taught."""
     errand = context.findings.errand
     margin = errand.slack + tolerance(context.findings.incumbent.value)
-    has_gained, is_higher = errand.height < -margin, errand.height > margin
+    landing = jnp.where(old.kind < 0, 0, errand.height)
+    has_gained, is_higher = landing < -margin, landing > margin
     factor = jnp.where(has_gained, 1, jnp.where(is_higher, _SHORTER, _LONGER)).astype(old.lengths.dtype)
     lengths = jnp.where(np.arange(2, dtype=np.int32) == old.kind, factor * old.lengths, old.lengths)
 

@@ -72,7 +72,11 @@ class SmoothnessTest(Search):
         line = values.rows[:_POINTS, 0]
         line = jnp.where(np.arange(len(line), dtype=np.int32) < points.used, line, jnp.nan)
         rugged = is_rugged(line, eps=max(float(jnp.finfo(each.dtype).eps) for each in (line, context.x)))
-        return state + 1, Report(ended=True, rugged=rugged, hands_over=~rugged | context.uses_jac)
+        report = Report(ended=True, rugged=rugged, hands_over=~rugged | context.uses_jac)
+        # Among poles the lowest point has only been lucky, and the user's start is the better place to descend from.
+        starts_anew = (state == 0) & _has_poles(line) & context.favours_descents & context.can_finish
+        errand = context.findings.errand._replace(is_open=starts_anew, x=context.x)
+        return state + 1, report._replace(errand=blocks.where(starts_anew, errand, context.findings.errand))
 
 
 def is_rugged(values: Array, eps: float) -> Array:
@@ -83,12 +87,13 @@ def is_rugged(values: Array, eps: float) -> Array:
     third, next_third = _third_differences(values[:-1]), _third_differences(values[1:])
     size = jnp.minimum(jnp.abs(third), jnp.abs(next_third))
     changes_sign = ((third > 0) != (next_third > 0)) & (size > least) & jnp.isfinite(third - next_third)
-    return (jnp.sum(changes_sign) >= _SIGN_CHANGES) & ~_has_poles(values, highest + depth)
+    return (jnp.sum(changes_sign) >= _SIGN_CHANGES) & ~_has_poles(values)
 
 
-def _has_poles(values: Array, extent: Array) -> Array:
+def _has_poles(values: Array) -> Array:
     """Whether a few points make nearly all of the range, as where atoms overlap. No smoothing sees through those."""
-    is_close = jnp.abs(values[:, None] - values[None]) < _BULK * extent
+    gaps = jnp.abs(values[:, None] - values[None])
+    is_close = gaps < _BULK * jnp.max(jnp.where(jnp.isfinite(gaps), gaps, 0))
     return 2 * jnp.max(jnp.sum(is_close, axis=1)) > jnp.sum(jnp.isfinite(values))
 
 

@@ -16,6 +16,8 @@ from jfddfd._solvers.quadratic import dot
 _DAMPING = 0.2
 # Where a step meets less curvature than expected, the whole inverse Hessian grows by this power of the shortfall.
 _SELF_SCALING = 0.7
+# A Lagrangian curves less wherever its multipliers are still wrong, so it gets this power.
+_LAGRANGIANS_SCALING = 0.4
 # The steps that a limited memory keeps.
 _MEMORY = 20
 
@@ -27,6 +29,12 @@ class Secant(NamedTuple):
     direction: Array
     pull: Array
     change: Array
+    constrained: bool
+
+    @property
+    def stiffness(self) -> Any:
+        """A step that had to be shortened has met a wall, whatever lies before that. Constraints have their own."""
+        return 1 if self.constrained else 1 / jnp.minimum(self.length, 1)
 
 
 class Full(NamedTuple):
@@ -49,9 +57,9 @@ class Full(NamedTuple):
         change = self.scale * dot(metric, secant.change)
         square = dot(step, step)
         measured = dot(step, change) / square
-        stretch = _stretch(measured, secant.length, is_first)
+        stretch = _stretch(measured, secant, is_first)
         step, change = step / stretch, change * stretch
-        change, curvature = _damped(step, change, measured * stretch**2, secant.length)
+        change, curvature = _damped(step, change, measured * stretch**2, secant.stiffness)
         # With these weights, the factor (I + weights step') makes the new Hessian map the step to the change.
         weights = (step / jnp.sqrt(curvature) - change / curvature) / (square / stretch**2)
         factor = metric + jnp.outer(weights, dot(step, metric))
@@ -97,7 +105,7 @@ class Limited(NamedTuple):
     def updated(self, metric: Array, secant: Secant, is_first: Array) -> tuple["Limited", Array]:
         step, expected = secant.length * secant.direction, -secant.length * secant.pull
         square = dot(step, expected)
-        change, curvature = _damped(expected, secant.change, dot(step, secant.change) / square, secant.length)
+        change, curvature = _damped(expected, secant.change, dot(step, secant.change) / square, secant.stiffness)
         root = jnp.sqrt(curvature * square)
         step, change = step / root, change / root
         # The inverse of a triangle loses its first row and column with it.
@@ -115,17 +123,14 @@ class Limited(NamedTuple):
         return self.scale * axis_scales(metric)
 
 
-def _stretch(measured: Array, length: Array, is_first: Array) -> Array:
+def _stretch(measured: Array, secant: Secant, is_first: Array) -> Array:
     """Of the factor, from the curvature along a step over the expected one. The first step sets the scale."""
-    shortfall = jnp.clip(measured, jnp.minimum(_DAMPING / jnp.minimum(length, 1), 1), 1) ** (-_SELF_SCALING / 2)
+    power = _LAGRANGIANS_SCALING if secant.constrained else _SELF_SCALING
+    shortfall = jnp.clip(measured, jnp.minimum(_DAMPING * secant.stiffness, 1), 1) ** (-power / 2)
     return jnp.where(is_first & (measured > 0), measured**-0.5, shortfall)
 
 
-def _damped(expected: Array, change: Array, measured: Any, length: Array) -> tuple[Array, Array]:
-    """The change of the gradient, moved towards the `expected` one, and its curvature.
-
-    A step that had to be shortened has met a wall, so that much more is expected, whatever lies before the wall.
-    """
-    stiffness = 1 / jnp.minimum(length, 1)
+def _damped(expected: Array, change: Array, measured: Any, stiffness: Any) -> tuple[Array, Array]:
+    """The change of the gradient, moved towards the `expected` one times the stiffness, and its curvature."""
     share = jnp.where(measured < _DAMPING * stiffness, (1 - _DAMPING) / (1 - measured / stiffness), 1)
     return share * change + (1 - share) * stiffness * expected, jnp.maximum(measured, _DAMPING * stiffness)

@@ -120,7 +120,7 @@ def _learned(old: Anchor, seen: Measurement, length: Array, context: SearchConte
     change = gradient - old.gradient
     if len(seen.row) == 1 and context.space.is_bounded:
         change = jnp.where(_is_held(old.x, old.direction, region), 0, change)
-    secant = Secant(length=length, direction=old.direction, pull=old.pull, change=change)
+    secant = Secant(length, old.direction, old.pull, change, constrained=len(seen.row) > 1)
     hessian, new_metric = old.hessian.updated(metric, secant, is_first=old.updates == 0)
 
     straight = length * old.direction
