@@ -21,6 +21,9 @@ import numpy as np
 import jfddfd
 from bench.common import print_head, print_row, print_setup
 
+# With a budget, the warm runs of any two commits are equally long.
+WARM_EVALS = 40_000
+
 
 def rugged(x, xp=jnp):
     """The README's."""
@@ -44,7 +47,7 @@ def timed(fun, dim, repeats=1, **options):
 def lone():
     first, _ = timed(rugged, 10, sigma=2.0)
     after_edit, _ = timed(edited, 10, sigma=2.0)
-    warm, result = timed(rugged, 10, repeats=3, sigma=2.0)
+    warm, result = timed(rugged, 10, repeats=3, sigma=2.0, max_evals=WARM_EVALS)
     return {
         "the first call, rugged, d = 10, s": first,
         "the next, after an edit, s": after_edit,
@@ -74,8 +77,9 @@ def host():
         return value
 
     first, _ = timed(jfddfd.host_objective(fun), 10, sigma=2.0)
+    timed(jfddfd.host_objective(fun), 10, sigma=2.0, max_evals=WARM_EVALS)
     spent.clear()
-    warm, result = timed(jfddfd.host_objective(fun), 10, sigma=2.0)
+    warm, result = timed(jfddfd.host_objective(fun), 10, sigma=2.0, max_evals=WARM_EVALS)
     return {
         "the first call, rugged, in NumPy, s": first,
         "what each of its calls pays, warm, µs": 1e6 * (warm - sum(spent)) / result.nfev,
