@@ -29,6 +29,11 @@ def is_concrete(arguments: Any) -> bool:
     return not _checks.is_traced((arguments, jax.device_put(np.int32(0))))
 
 
+def constant(tree: Any) -> Any:
+    """Without derivatives. Under `jax.grad` alone, that leaves plain arrays."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if _checks.is_traced(leaf) else leaf, tree)
+
+
 @functools.cache
 def with_static(function: Callable[..., Any], value: Hashable) -> Callable[..., Any]:
     """`function` with this first argument, as the same object every time, so that its program is found again."""

@@ -14,7 +14,7 @@ import numpy as np
 
 from jfddfd import _checks
 from jfddfd._fit import data as reading
-from jfddfd._fit import least_squares, model
+from jfddfd._fit import keywords, least_squares, model, structure
 from jfddfd._fit.data import Data
 from jfddfd._fit.model import Place
 from jfddfd._fit.result import Fit
@@ -22,13 +22,8 @@ from jfddfd._objective.host import HostObjective
 from jfddfd._objective.host_rows import beside_the_host
 from jfddfd._run import many, salvage
 from jfddfd._run.result import Result
-from jfddfd._solvers.status import OR_GO_ON
+from jfddfd._solvers.status import OR_GO_ON, Status
 
-# These steer SciPy's solvers, and a fit here goes to the dtype's precision without them.
-_SCIPYS_SETTINGS = (
-    *("ftol", "xtol", "gtol", "x_scale", "diag", "factor", "diff_step", "epsfcn"),
-    *("col_deriv", "jac_sparsity", "tr_solver", "tr_options", "verbose"),
-)
 # MINPACK's codes for convergence and for the end of the budget.
 _FOUND, _NOT_FOUND = 1, 5
 
@@ -63,9 +58,9 @@ def curve_fit(
         method: Accepted and not used, like `jac` and SciPy's tolerances.
         jac: See `method`.
         full_output: Also return a dict of "nfev", "fvec" and "status", a message, and 1 for success or else 5.
-        nan_policy: "raise", or "omit" to leave out the points with a NaN.
-        **options: Those of `least_squares`, such as `loss`, `restarts` and `progress`. `maxfev` and `max_nfev` are
-            other names for `max_evals`.
+        nan_policy: "raise", or "omit" to leave out the points that are NaN or masked.
+        **options: Those of `least_squares`, such as `loss`, `restarts` and `progress`. `maxfev` and `max_nfev`
+            limit the whole search, and are counted as in SciPy.
 
     Returns:
         The parameters and their covariance. They are float64 NumPy arrays, unless a JAX model is given JAX's arrays.
@@ -84,49 +79,57 @@ def curve_fit(
         [2.0, 7.0]
     """
     _checks.function("f", f)
-    _checks.choice("method", method, (None, "lm", "trf", "dogbox"))
+    keywords.check_solver(method, jac)
     data = reading.read(xdata, ydata, sigma, check_finite, nan_policy)
     p0, bounds = model.start_and_bounds(f, p0, bounds)
     num_free = p0.shape[-1] if bounds is None else _checks.library(bounds).sum(bounds[0] < bounds[1])
-    _check_enough(data, num_free)
-    options = _own_options(options) | {"bounds": bounds}
-    place = model.place_of(f, data, p0, options)
+    is_minpack = method == "lm" or (method is None and bounds is None)
+    _check_enough(data, num_free, is_minpack)
+    _check_options(options)
     datasets = _datasets(data, p0)
+    place, predicted = model.place_of(f, data, p0, options | {"bounds": bounds})
+    if place == Place.HOST and not _checks.is_traced((data, p0)):
+        data, p0 = data.in_numpy(), np.asarray(p0, np.float64)
+    options = keywords.translated(options, p0.shape[-1], place == Place.HOST, is_minpack and not callable(jac))
+    at_start = None if predicted is None else data.residuals(predicted, data.y, data.weights, np)
 
     widens = place == Place.WIDENED and not jax.config.read("jax_enable_x64")
     with beside_the_host() if widens else contextlib.nullcontext():
-        fit = _fitted(_residuals(f, data, place), data, p0, datasets, options, full_output)
+        fit = _fitted(
+            _residuals(f, data, place), data, p0, datasets, options | {"bounds": bounds}, full_output, at_start
+        )
     fit = fit if place == Place.JAX else jax.device_get(fit)
     fit = jax.tree.map(lambda leaf: leaf.reshape(*datasets, *leaf.shape[1:]), fit) if datasets else fit
     popt, pcov, is_found = _estimates(fit, data, num_free, absolute_sigma)
     if not full_output:
         return popt, pcov
-    details = {"nfev": fit.nfev, "fvec": fit.fun, "status": fit.status}
+    fvec = fit.fun if data.order is None else fit.fun[..., np.argsort(data.order)]
+    details = {"nfev": fit.nfev, "fvec": fvec, "status": fit.status}
     return popt, pcov, details, _message(fit), _NOT_FOUND + (_FOUND - _NOT_FOUND) * is_found
 
 
 def _message(fit: Fit) -> str:
     """`curve_fit` returns no state to go on from."""
-    return fit.message.replace(OR_GO_ON, "")
+    return fit._result.message.replace(OR_GO_ON, "")
 
 
-def _check_enough(data: Data, num_free: Any) -> None:
-    if not _checks.is_traced(num_free) and data.num_points < num_free:
+def _check_enough(data: Data, num_free: Any, is_minpack: bool) -> None:
+    if data.num_points == 1 < data.y.size and np.size(data.x) > 1:
+        raise ValueError(
+            f"`ydata` is a column of shape {data.y.shape}, and its leading axes would be so many datasets of one "
+            "point. Flatten it with .ravel()."
+        )
+    if is_minpack and not _checks.is_traced(num_free) and 1 < data.num_points < num_free:
         raise ValueError(
             f"`ydata` has fewer points than `f` has parameters: {data.num_points} along its last axis, against "
             f"{num_free}. Add data, or fix parameters with equal `bounds`."
         )
 
 
-def _own_options(options: dict[str, Any]) -> dict[str, Any]:
-    own = {name: value for name, value in options.items() if name not in _SCIPYS_SETTINGS}
-    for name in ("maxfev", "max_nfev"):
-        if limit := own.pop(name, None):
-            own["max_evals"] = limit
+def _check_options(options: dict[str, Any]) -> None:
     for name in ("args", "in_axes", "starts"):
-        if name in own:
+        if name in options:
             raise ValueError(f"`curve_fit` sets `{name}` itself. Use `least_squares` to choose it.")
-    return own
 
 
 def _datasets(data: Data, p0: Any) -> tuple[int, ...]:
@@ -146,14 +149,20 @@ def _residuals(f: Callable[..., Any], data: Data, place: Place) -> Callable[...,
 
 
 def _on_host(f: Callable[..., Any], data: Data, parameters: np.ndarray, y: Any, weights: Any) -> np.ndarray:
-    # A global search meets overflows that the user's own guess never would.
+    # The search goes on from a guess at which the model overflows.
     with np.errstate(all="ignore"):
         predicted = f(data.x, *parameters)
         return data.residuals(predicted, np.asarray(y), None if weights is None else np.asarray(weights), np)
 
 
 def _fitted(
-    residuals: Callable[..., Any], data: Data, p0: Any, datasets: tuple[int, ...], options: dict[str, Any], full: bool
+    residuals: Callable[..., Any],
+    data: Data,
+    p0: Any,
+    datasets: tuple[int, ...],
+    options: dict[str, Any],
+    full: bool,
+    at_start: Any,
 ) -> Fit:
     """With one leading axis for all datasets, if there are any."""
 
@@ -163,7 +172,7 @@ def _fitted(
 
     def keep(result: Result) -> Result:
         """The Jacobians would take several times the data's memory."""
-        dropped = {"jacobian": None} if full else {"jacobian": None, "residuals": None}
+        dropped = {"jacobian": None} if full or not datasets else {"jacobian": None, "residuals": None}
         return dataclasses.replace(result, _fit=result._fit | dropped, _state=None)
 
     own: dict[str, Any] = {"args": (data.y, data.weights)}
@@ -174,10 +183,9 @@ def _fitted(
     if p0.ndim > 1:
         restarts = _checks.count("restarts", options.get("restarts", 1))
         own["starts"], p0 = rows(p0)[:, None].repeat(restarts, axis=1), rows(p0)[0]
-    loss, f_scale = options.get("loss", "linear"), options.get("f_scale", 1.0)
-    others = {name: value for name, value in options.items() if name not in ("loss", "f_scale")}
+    request = least_squares.request(residuals, p0, options | own, ranges=data.ranges, at_start=at_start)
     with salvage.converting(Fit):
-        return Fit(many.solve(least_squares.request(residuals, p0, loss, f_scale, others | own), keep))
+        return Fit(many.solve(request, keep))
 
 
 def _estimates(fit: Fit, data: Data, num_free: Any, absolute_sigma: bool) -> tuple[Any, Any, Any]:
@@ -187,15 +195,17 @@ def _estimates(fit: Fit, data: Data, num_free: Any, absolute_sigma: bool) -> tup
     if data.has_gaps and not absolute_sigma:
         share = ((data.num_points - num_free) / xp.maximum(freedom, 1)).astype(pcov.dtype)
         pcov = xp.where(freedom[..., None, None] > 0, pcov * xp.maximum(share, 1)[..., None, None], np.inf)
-    is_found = xp.asarray(fit.success) & (freedom >= 0)
+    # As in SciPy, a model that ignores its parameters returns them as they were.
+    is_found = xp.asarray(fit.success) | (xp.asarray(fit.status) == int(Status.FLAT))
+    is_found &= (freedom >= 0) | (not data.has_gaps)
     if not _checks.is_traced(is_found):
-        _tell(fit, np.asarray(is_found), pcov)
+        _tell(fit, data, np.asarray(is_found), pcov)
     popt = xp.where(is_found[..., None], fit.x, np.nan)
     return popt, xp.where(is_found[..., None, None], pcov, np.nan), is_found
 
 
-def _tell(fit: Fit, is_found: np.ndarray, pcov: Any) -> None:
-    """Of failures and of undetermined parameters, in SciPy's words where it has some."""
+def _tell(fit: Fit, data: Data, is_found: np.ndarray, pcov: Any) -> None:
+    """Of failures, of undetermined parameters and of structure, in SciPy's words where it has some."""
     category = getattr(sys.modules.get("scipy.optimize"), "OptimizeWarning", UserWarning)
     if not is_found.ndim and not is_found:
         raise RuntimeError(f"Optimal parameters not found: {_message(fit)}")
@@ -211,3 +221,5 @@ def _tell(fit: Fit, is_found: np.ndarray, pcov: Any) -> None:
             "determine. Add data, or fix them with equal `bounds`.",
             category,
         )
+    if not is_found.ndim and not _checks.is_traced(fit.fun) and structure.is_plain(fit.fun, data.signal):
+        _checks.warn(structure.ADVICE, category)

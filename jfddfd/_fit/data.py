@@ -8,6 +8,7 @@ import numpy as np
 
 from jfddfd import _checks
 from jfddfd._objective.calling import as_numbers
+from jfddfd._run.call.fitting import NUM_AXES
 from jfddfd._solvers.quadratic import dot
 from jfddfd._space.leaves import is_array, is_foreign
 
@@ -21,6 +22,7 @@ class Data(NamedTuple):
         weights: One over each one's standard deviation, or None.
         whitening: The inverse of their covariance's Cholesky factor, or None.
         has_gaps: Whether a NaN in `y` is a point to leave out.
+        order: The indices that sort the points by `x`, so that neighbours can be compared; None if they are sorted.
     """
 
     x: Any
@@ -28,6 +30,7 @@ class Data(NamedTuple):
     weights: Any
     whitening: Any
     has_gaps: bool
+    order: Any = None
 
     @property
     def num_points(self) -> int:
@@ -39,28 +42,67 @@ class Data(NamedTuple):
         xp = _checks.library(self.y)
         return xp.sum(~xp.isnan(xp.asarray(self.y)), axis=-1) if self.has_gaps else self.num_points
 
+    @property
+    def signal(self) -> float:
+        """The length of one dataset's weighted deviations from their mean."""
+        own = self.in_numpy()
+        return float(np.linalg.norm(own.residuals(np.mean(own.y), own.y, own.weights, np))) or np.inf
+
     def residuals(self, predicted: Any, y: Any, weights: Any, xp: Any) -> Any:
         """Those of one dataset."""
         predicted = predicted if _checks.is_traced(predicted) else as_numbers(predicted)
-        if np.shape(predicted) not in ((), (1,), y.shape):
-            raise ValueError(
-                f"`f` returns shape {np.shape(predicted)}, but `ydata` has {len(y)} points along its last axis. "
-                "Give `xdata` and `ydata` the same length."
-            )
+        self.check_shape(np.shape(predicted), len(y))
         residuals = predicted - y
         if self.has_gaps:
             residuals = xp.where(xp.isnan(y), 0, residuals)
         if self.whitening is not None:
             return dot(self.whitening, residuals) if xp is jnp else self.whitening @ residuals
-        return residuals if weights is None else weights * residuals
+        residuals = residuals if weights is None else weights * residuals
+        return residuals if self.order is None else residuals[self.order]
+
+    @staticmethod
+    def check_shape(shape: tuple[int, ...], count: int) -> None:
+        """Of what the model returns. One observation stands for any number."""
+        if len(shape) > 1:
+            raise ValueError(
+                f"`f` returns shape {shape}, but must return one vector, since leading axes of `ydata` are datasets. "
+                "Flatten an image or a column with .ravel(): `ydata`, and what `f` returns."
+            )
+        if shape not in ((), (1,), (count,)) and count > 1:
+            raise ValueError(
+                f"`f` returns shape {shape}, but `ydata` has {count} points along its last axis. "
+                "Give `xdata` and `ydata` the same length."
+            )
+
+    def in_numpy(self) -> "Data":
+        """With float64 in place of JAX's arrays."""
+        own = [np.asarray(each, np.float64) if isinstance(each, jax.Array) else each for each in self]
+        return Data._make(own)
+
+    def ranges(self, y: Any) -> Any:
+        """A row of the least and the greatest value for each of three axes of `x`, and one for `y`."""
+        x = self.x if isinstance(self.x, jax.Array) else _array_or_none(self.x)
+        xp = jnp if isinstance(x, jax.Array) or isinstance(y, jax.Array) else np
+        x = np.full(1, np.nan) if x is None or not x.size else x
+        is_table = x.ndim == 2 and x.shape[0] == y.shape[-1] != x.shape[1]
+        axes = x.T if is_table else x.reshape(len(x) if x.ndim > 1 else 1, -1)
+        of_x = _range(axes[np.arange(NUM_AXES - 1) % len(axes)], xp)
+        of_y = _range(y, xp)[..., None, :]
+        return xp.concatenate([xp.broadcast_to(of_x, (*y.shape[:-1], *of_x.shape)).astype(of_y.dtype), of_y], axis=-2)
+
+
+def _range(values: Any, xp: Any) -> Any:
+    """Along the last axis, without the NaNs."""
+    is_nan = xp.isnan(values)
+    return xp.stack([xp.where(is_nan, np.inf, values).min(-1), xp.where(is_nan, -np.inf, values).max(-1)], axis=-1)
 
 
 def read(xdata: Any, ydata: Any, sigma: Any, check_finite: bool | None, nan_policy: str | None) -> Data:
     _checks.choice("nan_policy", nan_policy, (None, "raise", "omit"))
     x = numbers("xdata", xdata) if isinstance(xdata, list | tuple | range | np.ndarray) else xdata
-    y = numbers("ydata", ydata)
-    if not y.size or not y.ndim:
-        raise ValueError(f"`ydata` must have at least one point, along its last axis, got shape {y.shape}.")
+    y = _observed(ydata)
+    if nan_policy != "omit":
+        _check_unmasked(xdata=xdata, ydata=ydata)
     sigma = None if sigma is None else numbers("sigma", sigma)
     is_covariance = sigma is not None and _is_covariance(sigma, y)
 
@@ -75,7 +117,8 @@ def read(xdata: Any, ydata: Any, sigma: Any, check_finite: bool | None, nan_poli
         _check_finite("ydata", y, allows_nan=has_gaps)
 
     if not is_covariance:
-        return Data(x, y, weights=None if sigma is None else _weights(sigma, y), whitening=None, has_gaps=has_gaps)
+        weights = None if sigma is None else _weights(sigma, y)
+        return Data(x, y, weights, whitening=None, has_gaps=has_gaps, order=_order(x, y.shape[-1]))
     if has_gaps:
         raise ValueError("A covariance matrix as `sigma` cannot serve datasets with different NaNs. Fit them apart.")
     return Data(x, y, weights=None, whitening=_whitening(sigma), has_gaps=False)
@@ -91,6 +134,26 @@ def numbers(name: str, values: Any) -> Any:
     except (ValueError, TypeError) as error:
         raise ValueError(f"`{name}` must hold numbers, in rows that all have the same length: {error}") from None
     raise TypeError(f"`{name}` must hold real numbers, got {array.dtype}. Convert them, or use `least_squares`.")
+
+
+def _observed(ydata: Any) -> Any:
+    y = numbers("ydata", ydata)
+    if not y.size:
+        raise ValueError(f"`ydata` must have at least one point, along its last axis, got shape {y.shape}.")
+    return y if y.ndim else y[None]
+
+
+def _check_unmasked(**arrays: Any) -> None:
+    for name, values in arrays.items():
+        if any(map(np.ma.is_masked, values if isinstance(values, tuple) else [values])):
+            raise ValueError(f"`{name}` has masked entries. Pass nan_policy='omit' to leave those points out.")
+
+
+def _order(x: Any, count: int) -> Any:
+    array = _array_or_none(x)
+    if array is None or array.shape != (count,) or np.all(array[1:] >= array[:-1]) or np.all(array[1:] <= array[:-1]):
+        return None
+    return np.argsort(array, kind="stable")
 
 
 def _array_or_none(x: Any) -> Any:

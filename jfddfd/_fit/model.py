@@ -12,10 +12,11 @@ import numpy as np
 from jfddfd import _checks
 from jfddfd._compile import is_concrete
 from jfddfd._fit.data import Data, numbers
+from jfddfd._fit.place import holds_jax, numpy_result
 from jfddfd._objective.host import HostObjective
 from jfddfd._objective.tracing import Traced, trace
 from jfddfd._space.bounds import Sides
-from jfddfd._space.leaves import with_arrays
+from jfddfd._space.leaves import is_foreign, with_arrays
 
 
 class Place(enum.Enum):
@@ -63,13 +64,22 @@ def _within(lower: Any, upper: Any, xp: Any) -> Any:
     return xp.where(has_upper, xp.where(has_lower, lower / 2 + upper / 2, upper - 1), lower + 1)
 
 
-def place_of(f: Callable[..., Any], data: Data, p0: Any, others: Any) -> Place:
-    """A model runs in JAX if it can. It has float64 there too, unless the caller works with JAX's arrays."""
+def place_of(f: Callable[..., Any], data: Data, p0: Any, others: Any) -> tuple[Place, Any]:
+    """Also returns what a NumPy model has predicted at `p0`, if that was called.
+
+    Many datasets run in JAX if they can. A model has float64 there too, unless the caller works with JAX's arrays.
+    """
     if isinstance(f, HostObjective):
-        return Place.HOST
-    is_callers = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves((data, p0))) or not is_concrete(others)
-    place = None if is_callers else _place_in_float64(f, data, p0)
-    return place or (Place.HOST if _traced(f, data, p0) is None else Place.JAX)
+        return Place.HOST, None
+    if holds_jax((data, p0)) or not is_concrete(others):
+        return (Place.HOST if _traced(f, data, p0) is None else Place.JAX), None
+    is_single = data.y.ndim == p0.ndim == 1 and others.get("mesh") is None
+    if is_single or is_foreign(data.x):
+        with jax.enable_x64(True):
+            predicted = numpy_result(lambda: f(data.x, *p0.reshape(-1, p0.shape[-1])[0]))
+        if predicted is not None:
+            return Place.HOST, predicted if is_single else None
+    return _place_in_float64(f, data, p0) or (Place.HOST if _traced(f, data, p0) is None else Place.JAX), None
 
 
 def in_jax(f: Callable[..., Any], data: Data, parameters: Any) -> Any:

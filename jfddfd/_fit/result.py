@@ -4,7 +4,10 @@ import dataclasses
 from typing import Any
 
 import jax
+import numpy as np
 
+from jfddfd import _checks
+from jfddfd._fit import structure
 from jfddfd._run.history import History
 from jfddfd._run.result import Restarts, Result
 from jfddfd.states import RunState
@@ -38,6 +41,28 @@ class Fit:
         return self._result._fit["jacobian"]
 
     @property
+    def grad(self) -> Any:
+        """The cost's gradient, as one vector."""
+        fit = self._result._fit
+        return fit["gradient"] if "gradient" in fit else (self.fun[..., None] * self.jac).sum(axis=-2)
+
+    @property
+    def active_mask(self) -> Any:
+        """For each flattened parameter, -1 on its lower bound, 1 on its upper bound, and otherwise 0."""
+        active = self._result._fit.get("active", np.zeros(self.grad.shape))
+        return (2 * (active > 0) - 1) * (active != 0)
+
+    @property
+    def optimality(self) -> Any:
+        """The largest entry of `grad`, of those that no bound holds."""
+        return abs(self.grad * (self.active_mask * self.grad >= 0)).max(axis=-1)
+
+    @property
+    def njev(self) -> None:
+        """No Jacobian is called, and `nfev` counts the differences."""
+        return None
+
+    @property
     def covariance(self) -> Any:
         """That of the flattened parameters, scaled by the residuals' variance."""
         return self._result._fit["covariance"]
@@ -60,7 +85,12 @@ class Fit:
     @property
     def message(self) -> str:
         """The status in words, with what to try next."""
-        return self._result.message
+        if _checks.is_traced(self) or np.ndim(self.fun) != 1 or not self.success:
+            return self._result.message
+        # The first cost is of the size of the signal, unless the start was already the answer.
+        evidence = self._result._evidence or {"scale": np.inf}
+        has_structure = structure.is_plain(self.fun, signal=np.sqrt(2 * evidence["scale"]))
+        return f"{self._result.message} {structure.ADVICE}" if has_structure else self._result.message
 
     @property
     def nfev(self) -> Any:
@@ -86,6 +116,12 @@ class Fit:
     def state(self) -> RunState:
         """Pass it to `least_squares` to go on from here."""
         return self._result.state
+
+    def __getitem__(self, name: str) -> Any:
+        """As with SciPy's result, `fit["x"]` is `fit.x`."""
+        if not isinstance(getattr(type(self), str(name), None), property):
+            raise KeyError(name)
+        return getattr(self, name)
 
     def __repr__(self) -> str:
         if not hasattr(self._result.best, "dtype"):

@@ -22,6 +22,12 @@ from jfddfd._space.leaves import Skeleton, is_inexact, split, with_arrays
 Call = tuple[Callable[..., Any], tuple[Any, ...]]
 
 
+class Failure(NamedTuple):
+    """What went wrong at a point. It is text, since not every error can come back from another process."""
+
+    text: str
+
+
 class HostObjective:
     """What `host_objective` returns."""
 
@@ -69,7 +75,7 @@ class HostObjective:
     def each(self, skeleton: Skeleton, points: list[np.ndarray], args: tuple[Any, ...]) -> Iterator[Any]:
         """Whatever the function returns, for each row of `points` in turn."""
         for count, own, _ in self._results(skeleton, points, args, {}, []):
-            yield from _by_point(own, count) if self._vectorized else [own]
+            yield from _by_point(own, count) if self._vectorized and not isinstance(own, Failure) else [own] * count
 
     def _results(
         self, skeleton: Skeleton, points: list[np.ndarray], args: Any, kwargs: dict[str, Any], others: Sequence[Call]
@@ -103,6 +109,10 @@ class HostObjective:
         if self._vectorized:
             raise ValueError("A model cannot be `vectorized`, since it takes its parameters one by one.")
         return HostObjective(fun, vectorized=False, workers=self._workers)
+
+    def forgiving(self) -> "HostObjective":
+        """One that returns a `Failure` where this raises, and is silent about overflows."""
+        return HostObjective(functools.partial(_or_failure, self.__wrapped__), self._vectorized, self._workers)
 
     def beside(self, fun: Callable[..., Any]) -> "HostObjective":
         """Another function of the same points, for the same workers if they can be sent it."""
@@ -189,6 +199,14 @@ def _apply(
     except Exception as error:
         calling.note_point(error, task.x)
         raise
+
+
+def _or_failure(fun: Callable[..., Any], x: Any, *args: Any) -> Any:
+    try:
+        with np.errstate(all="ignore"):
+            return fun(x, *args)
+    except Exception as error:
+        return Failure(f"{type(error).__name__}: {error}, at x = {x!r}")
 
 
 def _on_threads(function: Callable[[Any], Any], tasks: list[_Task], workers: int) -> Iterator[Any]:

@@ -10,8 +10,8 @@ import numpy as np
 
 from jfddfd._objective import calling
 from jfddfd._objective.host import HostObjective
-from jfddfd._objective.loss import Loss, as_residuals
 from jfddfd._objective.objective import Objective
+from jfddfd._objective.residuals import HostResiduals
 from jfddfd._space.leaves import Skeleton, is_array, split
 
 # The bytes that are remembered. When they are used up, the older half of the points is forgotten.
@@ -25,15 +25,18 @@ _LONGEST_KEY = 256
 class HostRows:
     """Without noise the function is called twice at one point only by `again`.
 
-    Only a call tells how many residuals there are, so for least squares the `start` is evaluated at once.
+    Only a call tells how many residuals there are, so for least squares the `start` is evaluated at once, unless
+    the caller has done so and gives the result `at_start`.
     """
 
-    def __init__(self, objective: Objective, start: list[Any], noisy: bool, users_settings: Callable[[], Any]) -> None:
+    def __init__(
+        self, objective: Objective, start: list[Any], noisy: bool, users_settings: Callable[[], Any], at_start: Any
+    ) -> None:
         assert isinstance(objective.fun, HostObjective)
         self._objective, self._fun, self._users_settings = objective, objective.fun, users_settings
         self._memo = None if noisy or objective.takes_key else _Memo(self._called)
         self.failure: BaseException | None = None
-        self._num_residuals: set[int] = set()
+        self.residuals = objective.loss and HostResiduals(objective.fun, objective.args, objective.loss, at_start)
         self._skeleton, self._arrays = split(
             objective.layout.place(list(map(np.asarray, start)), objective.x0), is_array
         )
@@ -57,9 +60,9 @@ class HostRows:
             return _padded(rows, count), np.arange(count) < len(rows)
 
     def again(self, points: list[np.ndarray]) -> np.ndarray:
-        """The rows of these points, even if they are known."""
+        """The rows of these points, even if they are known. They have worked, so no error is forgiven."""
         with self._users_settings():
-            rows = self._called(points, np.zeros(2, np.uint32) if self.takes_key else None)
+            rows = self._called(points, np.zeros(2, np.uint32) if self.takes_key else None, forgives=False)
         self.raise_failure()
         return rows
 
@@ -74,11 +77,11 @@ class HostRows:
         if self.failure is not None:
             raise self.failure
 
-    def _called(self, points: list[np.ndarray], key: np.ndarray | None = None) -> np.ndarray:
+    def _called(self, points: list[np.ndarray], key: np.ndarray | None = None, forgives: bool = True) -> np.ndarray:
         """The rows up to the first failure."""
         results = []
         try:
-            for result in self._results(points, key):
+            for result in self._results(points, key, forgives):
                 results.append(result)
         except BaseException as error:
             self.failure = error
@@ -86,10 +89,10 @@ class HostRows:
                 return np.zeros((0, self.width))
         return self._rows([leaf[: len(results)] for leaf in points], results)
 
-    def _results(self, points: list[np.ndarray], key: np.ndarray | None) -> Iterator[Any]:
+    def _results(self, points: list[np.ndarray], key: np.ndarray | None, forgives: bool) -> Iterator[Any]:
         objective = self._objective
-        if objective.loss is not None:
-            return map(self._residuals, self._fun.each(*self._whole(points), objective.args))
+        if self.residuals is not None:
+            return self.residuals.each(*self._whole(points), forgives)
         select = calling.without_aux if objective.has_aux else lambda returned: returned
         others = objective.constraints.users_calls if objective.constraints is not None and self._together else []
         keywords = {} if key is None else {"key": key}
@@ -97,8 +100,8 @@ class HostRows:
 
     def _rows(self, points: list[np.ndarray], results: list[Any]) -> np.ndarray:
         objective = self._objective
-        if objective.loss is not None:
-            return _with_costs(objective.loss, np.stack(results))
+        if self.residuals is not None:
+            return self.residuals.rows(np.stack(results))
         values, returned = zip(*results, strict=True)
         rows = (-1 if objective.maximize else 1) * np.array(values, np.float64)[:, None]
         if objective.constraints is None:
@@ -112,16 +115,6 @@ class HostRows:
             return skeleton, points
         repeated = [np.repeat(np.asarray(leaf)[None], len(points[0]), 0) for leaf in self._arrays]
         return skeleton, split(self._objective.layout.place(points, skeleton.fill(repeated)), is_array)[1]
-
-    def _residuals(self, returned: Any) -> np.ndarray:
-        residuals = as_residuals(returned, np)
-        if self._num_residuals and calling.is_failure(residuals):
-            return np.full(max(self._num_residuals), np.nan)
-        self._num_residuals.add(len(residuals))
-        if len(self._num_residuals) > 1:
-            counts = sorted(self._num_residuals)
-            raise ValueError(f"`fun` must return the same number of residuals at every point, got {counts}.")
-        return residuals
 
 
 @contextlib.contextmanager
@@ -147,11 +140,6 @@ def _cpu() -> Any:
 
 def _padded(rows: np.ndarray, count: int) -> np.ndarray:
     return rows if len(rows) == count else np.vstack([rows, np.full((count - len(rows), rows.shape[1]), np.nan)])
-
-
-def _with_costs(loss: Loss, residuals: np.ndarray) -> np.ndarray:
-    with np.errstate(all="ignore"):
-        return np.column_stack([loss.cost(residuals, np), residuals])
 
 
 class _Memo:

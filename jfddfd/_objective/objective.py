@@ -37,7 +37,7 @@ class NeedsHost(Exception):
 class Objective:
     """With a `loss`, `fun` returns residuals. `both` returns the value and the gradient, if the user has one.
 
-    Inside `jax.shard_map`, the run differs along `axes`.
+    Inside `jax.shard_map`, the run differs along `axes`. If there is a `unit`, the residuals are divided by it.
     """
 
     fun: Callable[..., Any]
@@ -50,6 +50,7 @@ class Objective:
     axes: frozenset[Any]
     loss: Loss | None = None
     both: Callable[..., Any] | None = None
+    unit: Any = None
 
     @property
     def reader(self) -> Reader:
@@ -141,7 +142,8 @@ def in_jax(objective: Objective, may_call_back: bool) -> Traced:
         else:
             returned = fun(x, *args, **objective.keywords(key))
         if objective.loss is not None:
-            return objective.loss.row(as_residuals(returned, jnp))
+            residuals = as_residuals(returned, jnp)
+            return objective.loss.row(residuals if objective.unit is None else residuals / objective.unit)
         value = calling.as_value(calling.without_aux(returned) if objective.has_aux else returned)
         parts = [(-value if objective.maximize else value)[None]]
         if objective.constraints is not None:

@@ -188,12 +188,18 @@ def _solved(request: Request, keep: Keep) -> Result:
     if request.in_axes is None:
         return _run(request, keep)
     _check(request)
-    problems = Problems.of(request)
+    with _in_its_precision(request):
+        problems = Problems.of(request)
     if not request.is_host:
         narrowing.check("args", problems.args)
         with contextlib.suppress(NeedsHost):
             return _in_groups(request, problems, keep)
     return _one_by_one(request, problems, keep)
+
+
+def _in_its_precision(request: Request) -> contextlib.AbstractContextManager[Any]:
+    """A host objective's starts keep float64."""
+    return jax.enable_x64(True) if request.is_host and request.is_concrete else contextlib.nullcontext()
 
 
 def _run(request: Request, keep: Keep) -> Result:
@@ -276,7 +282,8 @@ def _one_by_one(request: Request, problems: Problems, keep: Keep) -> Result:
     """Where Python evaluates the objective or the constraints, a group would gain little."""
 
     def one(index: Any, pace: _Pace) -> Result:
-        single = pace.limited(problems.single(request, index))
+        with _in_its_precision(request):
+            single = pace.limited(problems.single(request, index))
         return _run(single, lambda result: dataclasses.replace(keep(result), _state=None))
 
     results: list[Result] = []

@@ -38,7 +38,7 @@ class Traits(NamedTuple):
         skips: Whether a row that a step leaves unused costs nothing, as with a host objective.
         halves: Whether a step may instead ask for the first half of its rows.
         has_jac: Whether a step may ask for one value with its gradient.
-        num_residuals: For least squares, how many there are.
+        num_residuals: For least squares, how many a row has room for.
         restricted: Whether a chain decides where the iterate may go, so that no other point can be the answer.
     """
 
@@ -54,6 +54,18 @@ class Traits(NamedTuple):
     restricted: bool = False
 
 
+class Observations(NamedTuple):
+    """What is known of a fit's data.
+
+    Attributes:
+        count: The number of residuals. Zeros may follow them in a row, so that one program serves many lengths.
+        ranges: A row of the least and the greatest value for each axis of the data, or of NaN.
+    """
+
+    count: Any  # type: ignore[assignment]
+    ranges: Any
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Context:
     """What a solver is told at one step of one restart. The defaults are those of a user's own loop.
@@ -67,7 +79,7 @@ class Context:
         chunks: How many points may be formed at a time.
         best: The incumbent, or None if nobody keeps one. In `tell` it includes this step's points.
         constrained: Whether there are constraints.
-        has_residuals: Whether the objective is a sum of squares whose terms are known.
+        observations: If the objective is a sum of squares whose terms are known, its `Observations`.
         tol: A search has converged when its radius has shrunk by this factor,
         precision: and is below this share of each coordinate or of `unit`, however large `sigma` was.
         unit: The size of the start's least coordinate other than 0, or 0 if it has none.
@@ -87,7 +99,7 @@ class Context:
     chunks: Chunks
     best: Any = None
     constrained: bool = False
-    has_residuals: bool = False
+    observations: Any = None
     tol: Any = 0.0
     precision: Any = math.inf
     unit: Any = 1.0
@@ -97,6 +109,10 @@ class Context:
     evals_made: Any = 0
     noisy: bool = False
     turn: int | None = None
+
+    @property
+    def has_residuals(self) -> bool:
+        return self.observations is not None
 
     def unit_at(self, x: Blocks) -> Array:
         """A start at 0 tells no unit, so the iterate does. If that ends at 0 too, any very small one serves."""

@@ -62,7 +62,7 @@ def _guesses_for_weights(sizes: list[Any], xp: Any) -> list[Any]:
 def _guesses(sizes: list[Any], xp: Any) -> list[Any]:
     """Each coordinate's own size if they differ by more than chance, and otherwise one scale for all."""
     every = xp.concatenate([size.ravel() for size in sizes])
-    least_known = np.finfo(every.dtype).tiny ** 0.5
+    least_known = np.finfo(every.dtype).tiny ** 0.75
     largest, least = xp.max(every, initial=0), xp.min(xp.where(every > least_known, every, xp.inf), initial=xp.inf)
     common = largest * xp.sqrt(xp.sum((every / xp.maximum(largest, least_known)) ** 2) / max(len(every), 1))
     # A start that is a little below 1 is as likely to be near 0 by chance.

@@ -64,6 +64,8 @@ _SINCE_THIRD = (
     "searches/hopping/",
     "searches/descent/source",
     "searches/descent/pace",
+    "searches/gauss_newton/trust/",
+    "searches/pursuit/diagnosis",
     "findings/awaits_agreement",
     "findings/agreements",
     "findings/errand/",

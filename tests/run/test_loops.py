@@ -28,7 +28,7 @@ def noisy(x, key):
 RUNS = {
     "basins": {"fun": schwefel, "bounds": (-500, 500), "restarts": 3},
     "constrained": {"fun": lambda x: jnp.sum((x - 1) ** 2), "constraints": lambda x: x[0] - 0.5},
-    "noisy": {"fun": noisy},
+    "noisy": {"fun": noisy, "sigma": 1.0},
 }
 
 

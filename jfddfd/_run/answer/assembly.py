@@ -32,6 +32,9 @@ from jfddfd._space.leaves import is_array, split
 from jfddfd._stored.leaves import plain
 from jfddfd.states import RunState
 
+# A fit that has used its budget has converged if a further step would be shorter than this many standard errors.
+_SETTLED = 0.01
+
 
 def result(
     job: Job,
@@ -56,6 +59,10 @@ def result(
     is_best = xp.arange(program.restarts, dtype=np.int32).reshape(len(index), -1) == index[:, None]
     more_calls = xp.where(is_best, xp.reshape(calls + job.budget.aux, (-1, 1)), 0).ravel().astype(np.int32)
     restarts = restarts._replace(nfev=xp.asarray(restarts.nfev) + more_calls)
+    if fit is not None and job.request.target is None:
+        is_settled = (is_best & (xp.asarray(fit.remaining)[:, None] < _SETTLED)).ravel()
+        is_spent = xp.asarray(restarts.status) == int(Status.MAX_EVALS)
+        restarts = restarts._replace(success=xp.asarray(restarts.success) | (is_spent & is_settled))
     found = Result(x, value, index, restarts, history, plain(state), violations[index], _fit=fit)
     found = dataclasses.replace(found, _evidence=_of_problems(job, evidence, index))
     if _checks.is_traced(job.differentiable):
@@ -64,6 +71,8 @@ def result(
         # NumPy arrays, because JAX would narrow its own at their first use outside this call.
         found = jax.device_get(found)
     found = _for_the_user(job, found)
+    if job.host is not None and job.host.residuals is not None:
+        job.host.residuals.warn_of_failures()
     layout = job.objective.layout
     resolution.warn_of_lost_integers(layout, layout.select(found.x), program.space.integer_entries)
     return found if job.host is not None else _on_device(found)
@@ -111,7 +120,8 @@ def _of_problems(job: Job, evidence: dict[str, Any], index: Any) -> dict[str, An
         "tol": xp.full(len(index), job.inputs.tol, np.float32),
         "sigma": {str(slot.index): xp.asarray(rows)[problems.clip(max=len(rows) - 1)] for slot, rows in radii},
     }
-    return known | {name: evidence[name][index] for name in ("agreements", "stderr", "scale")}
+    known["scale"] = evidence["scale"][index] if job.objective.unit is None else _signed(job, evidence["scale"][index])
+    return known | {name: evidence[name][index] for name in ("agreements", "stderr")}
 
 
 def _warn_of_jac(is_wrong: Any) -> None:
@@ -130,17 +140,21 @@ def _sites(job: Job, points: Blocks, index: Any) -> Site:
 def _fit(job: Job, compiled: Compiled, evaluator: Evaluator | None, where: Site) -> tuple[Covariance, Any]:
     """For least squares, and the evaluations that it took."""
     if evaluator is None:
-        return covariance.unknown(job.program, len(where.x)), 0
-    count, layout, inputs = job.budget.spacings, job.program.layout, job.inputs.for_steps
-    shares = (np.linspace(0, 1, count) if count > 1 else np.array([0.4])).astype(layout.dtype)
-    calls: Any = 1 + 2 * layout.size * count
+        return _without_padding(job, covariance.unknown(job.program, len(where.x))), 0
+    budget, inputs = job.budget, job.inputs.for_steps
+    shares = covariance.shares(budget.spacings, budget.differences, job.program.layout)
+    calls = 1 + budget.differences
     if not job.program.is_stepwise:
-        return evaluator.compiled.call(covariance.measure, inputs, where, shares), calls
-    query = compiled.call(covariance.query, inputs.blind, where, shares)
+        return evaluator.compiled.call(covariance.measure, inputs, where, shares), calls + budget.probes
+    query = compiled.call(covariance.query, inputs.blind, where, shares, np.int32(calls))
     reply = evaluator(query)
-    if reply.calls is not None:  # One more call was made before the run, to count the residuals.
-        calls = reply.calls + 1
-    return compiled.call(covariance.from_reply, inputs.blind, where, shares, query.x, reply.rows), calls
+    fit = compiled.call(covariance.from_reply, inputs.blind, where, shares, query.x, reply.rows)
+    return _without_padding(job, fit), (calls if reply.calls is None else reply.calls) + budget.probes
+
+
+def _without_padding(job: Job, fit: Covariance) -> Covariance:
+    fit, count = jax.device_get(fit), int(job.inputs.observations.count)
+    return fit._replace(residuals=fit.residuals[:, :count], jacobian=fit.jacobian[:, :count])
 
 
 def _with_derivatives(job: Job, found: Result, points: Blocks) -> Result:
@@ -183,7 +197,7 @@ def _for_the_user(job: Job, found: Result) -> Result:
     history, restarts, fit = found.history, found.restarts, found._fit
     restarts = restarts._replace(x=_rows(job, restarts.x), fun=_signed(job, restarts.fun))
     history = history and history._replace(fun=_signed(job, history.fun))
-    fit = fit and fit._replace(stderr=job.program.layout.joined().tree(fit.stderr))._asdict()
+    fit = fit and _fit_for_the_user(job, fit)
     fields = _rows(job, found.x), _signed(job, found.fun), index % (job.program.restarts // count), found.violation, fit
     evidence = found._evidence
     if job.request.group is None:
@@ -193,6 +207,19 @@ def _for_the_user(job: Job, found: Result) -> Result:
     x, value, best, violation, fit = fields
     restarts, history = _arrays(lambda rows: rows.reshape(count, -1, *rows.shape[1:]), (restarts, history))
     return Result(x, value, best, restarts, history, None, violation, _aux(job, x, state, index), fit, evidence)
+
+
+def _fit_for_the_user(job: Job, fit: Covariance) -> dict[str, Any]:
+    """In the residuals' own unit."""
+    if (unit := job.objective.unit) is not None:
+        with np.errstate(all="ignore"):
+            fit = fit._replace(
+                residuals=fit.residuals * unit,
+                jacobian=fit.jacobian * unit,
+                inverse=fit.inverse / unit / unit,
+                gradient=fit.gradient * unit * unit,
+            )
+    return fit._replace(stderr=job.program.layout.joined().tree(fit.stderr))._asdict()
 
 
 def _on_device(result: Result) -> Result:
@@ -245,6 +272,9 @@ def _is_numpy_number(leaf: Any) -> bool:
 
 
 def _signed(job: Job, values: Any) -> Any:
+    """With the user's sign, and for a fit in the user's unit."""
+    if (unit := job.objective.unit) is not None:
+        return jnp.asarray(values) * unit * unit
     return -_checks.library(values).asarray(values) if job.objective.maximize else values
 
 

@@ -1,5 +1,7 @@
 """What a fit tells besides its point: the residuals, their Jacobian and the covariance."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,9 +18,12 @@ from jfddfd._solvers.differences import Probes
 from jfddfd._solvers.quadratic import dot, or_one
 from jfddfd._solvers.region import Region
 from jfddfd._space.blocks import Blocks
+from jfddfd._space.layout import Layout
 
 # The widest spacing is this share of a coordinate's scale, and the narrowest this power of the dtype's epsilon.
-_WIDEST, _NARROWEST = 0.02, 0.7
+_WIDEST, _NARROWEST = 0.02, 0.88
+# A lone spacing lies this share of the way between them.
+_CENTRAL, _ONE_SIDED = 0.3, 0.5
 # The data determines a direction if the residuals change along it by this many times the Jacobian's error.
 _MARGIN = 3.0
 
@@ -32,6 +37,9 @@ class Covariance(NamedTuple):
         inverse: That of J' J, with inf in the row and column of a coordinate that the data does not determine.
         covariance: That times the residuals' variance.
         stderr: The roots of its diagonal.
+        gradient: That of the cost.
+        active: -1 for a coordinate on its lower bound, 1 for one on its upper bound, and otherwise 0.
+        remaining: The length of a further Gauss-Newton step, in standard errors.
     """
 
     residuals: Array
@@ -39,6 +47,15 @@ class Covariance(NamedTuple):
     inverse: Array
     covariance: Array
     stderr: Any
+    gradient: Array
+    active: Array
+    remaining: Array
+
+
+def shares(spacings: int, evaluations: int, layout: Layout) -> np.ndarray:
+    """Of the way from the widest difference step to the narrowest. One that is one-sided must be narrower."""
+    lone = _CENTRAL if evaluations > layout.size else _ONE_SIDED
+    return (np.linspace(0, 1, spacings) if spacings > 1 else np.array([lone])).astype(layout.dtype)
 
 
 def measure(program: Program, inputs: Inputs, sites: Site, shares: Array) -> Covariance:
@@ -61,15 +78,15 @@ def measure(program: Program, inputs: Inputs, sites: Site, shares: Array) -> Cov
 def unknown(program: Program, count: int) -> Covariance:
     """NaN, for so many sites."""
     dim, size = program.layout.size, program.num_residuals
-    shapes = (size,), (size, dim), (dim, dim), (dim, dim), (dim,)
+    shapes = (size,), (size, dim), (dim, dim), (dim, dim), (dim,), (dim,), (dim,), ()
     return Covariance._make(np.full((count, *shape), np.nan, program.layout.dtype) for shape in shapes)
 
 
-def query(program: Program, inputs: Inputs, sites: Site, shares: Array) -> Query:
-    """The first half of `measure` by itself, for one site."""
+def query(program: Program, inputs: Inputs, sites: Site, shares: Array, count: Array) -> Query:
+    """The first half of `measure` by itself, for one site. Only the first `count` points are wanted."""
     points = over_rows(lambda site: _points(inputs, site, shares))(sites)
     x = program.layout.convert(points, program.layout.joined())
-    return Query(x, jnp.full(1, points.shape[1], jnp.int32), jnp.zeros((1, 2), jnp.uint32))
+    return Query(x, count[None], jnp.zeros((1, 2), jnp.uint32))
 
 
 def from_reply(program: Program, inputs: Inputs, sites: Site, shares: Array, x: Blocks, rows: Array) -> Covariance:
@@ -104,22 +121,43 @@ def _estimated(inputs: Inputs, site: Site, shares: Array, points: Array, rows: A
 
     by_spacing = jax.vmap(slopes_at)(*(each.reshape(len(shares), 2 * dim, -1) for each in (points[1:], others)))
     slopes, error = _most_consistent(by_spacing)
-    assert inputs.loss is not None
-    jacobian = inputs.loss.weights(residuals)[:, None] * slopes.T
-    inverse = _inverse(jacobian, error, is_free=region.lower < region.upper)
-    return summary(inputs, residuals, jacobian, inverse, region)
+    invert = functools.partial(_inverse, error=error, is_free=region.lower < region.upper)
+    return summary(inputs, site, residuals, slopes.T, invert)
 
 
-def summary(inputs: Inputs, residuals: Array, jacobian: Array, inverse: Array, region: Region) -> Covariance:
-    """A coordinate that equal bounds hold has no error. Without more residuals than others, those have no bound."""
+def summary(
+    inputs: Inputs, site: Site, residuals: Array, slopes: Array, invert: Callable[[Array], Array]
+) -> Covariance:
+    """`invert` gives the inverse of J' J, for columns of J whose largest entry is 1. No square then underflows.
+
+    A coordinate that equal bounds hold has no error. Without more residuals than others, those have no bound.
+    """
     assert inputs.loss is not None
+    region, (pulls, weights) = site.region(inputs), inputs.loss.weights(residuals)
+    jacobian = weights[:, None] * slopes
+    units = jax.lax.stop_gradient(1 / or_one(jnp.max(jnp.abs(jacobian), axis=0)))
+    inverse = invert(jacobian * units[None])
+
     is_free = region.lower < region.upper
-    freedom = len(residuals) - jnp.sum(is_free, dtype=residuals.dtype)
+    freedom = (inputs.observations.count - jnp.sum(is_free, dtype=jnp.int32)).astype(residuals.dtype)
     variance = 2 * inputs.loss.cost(residuals) / jnp.maximum(freedom, 1)
     is_unknown = jnp.isinf(inverse) | ((freedom < 1) & is_free[:, None] & is_free[None])
     covariance = jnp.where(is_unknown, jnp.inf, variance * jnp.where(is_unknown, 0, inverse))
-    stderr = jnp.where(is_free, jnp.sqrt(jnp.where(is_free, jnp.diagonal(covariance), 1)), 0)
-    return Covariance(residuals, jacobian, inverse, covariance, stderr)
+    stderr = units * jnp.where(is_free, jnp.sqrt(jnp.where(is_free, jnp.diagonal(covariance), 1)), 0)
+
+    gradient = jax.lax.stop_gradient(dot(pulls * residuals, slopes))
+    active = (site.x >= region.upper).astype(gradient.dtype) - (site.x <= region.lower).astype(gradient.dtype)
+    free_gradient = units * jnp.where(active * gradient < 0, 0, gradient)
+    remaining = _remaining(*jax.lax.stop_gradient((site.x / units, free_gradient, inverse, variance)))
+    inverse, covariance = (units[:, None] * each * units[None] for each in (inverse, covariance))
+    return Covariance(residuals, jacobian, inverse, covariance, stderr, gradient, active, remaining)
+
+
+def _remaining(x: Array, gradient: Array, inverse: Array, variance: Array) -> Array:
+    """0 if the step would change only the last half of the point's digits, and NaN if the data does not tell."""
+    step = dot(inverse, gradient)
+    is_negligible = jnp.all(jnp.abs(step) <= float(jnp.finfo(x.dtype).eps) ** 0.5 * jnp.abs(x))
+    return jnp.where(is_negligible, 0, jnp.sqrt(jnp.abs(dot(gradient, step)) / variance))
 
 
 def _spacings(x: Array, region: Region, shares: Array, eps: Any) -> Array:
@@ -149,8 +187,7 @@ def _most_consistent(by_spacing: Array) -> tuple[Array, Array]:
 def _inverse(jacobian: Array, error: Array, is_free: Array) -> Array:
     """From the singular values of the columns at unit length, each of which is off by its `error`."""
     dim = jacobian.shape[1]
-    largest = or_one(jnp.max(jnp.abs(jacobian), axis=0))
-    lengths = largest * or_one(jnp.linalg.norm(jacobian / largest[None], axis=0))
+    lengths = or_one(jnp.linalg.norm(jacobian, axis=0))
     is_known = is_free & (_MARGIN * error < 1)
     unit = jnp.where(is_known[None], jacobian / lengths[None], 0)
     # Each of the others gets a row of its own, so that its error spoils no direction of these.

@@ -140,9 +140,10 @@ def _exact_covariance(mode: Mode, inputs: Inputs, site: Site) -> Covariance:
     def residuals_at(x: Array) -> tuple[Array, Array]:
         return (site.row(inputs, x)[1:].astype(x.dtype),) * 2
 
-    assert inputs.loss is not None
+    def invert(jacobian: Array) -> Array:
+        inverse = jnp.linalg.inv(dot(jacobian.T, jacobian) + jnp.diag(~is_free).astype(jacobian.dtype))
+        return jnp.where(is_free[None], inverse, 0)
+
     region, (slopes, residuals) = site.region(inputs), mode(residuals_at, has_aux=True)(site.x)
     is_free = region.lower < region.upper
-    jacobian = inputs.loss.weights(residuals)[:, None] * jnp.where(is_free[None], slopes, 0)
-    inverse = jnp.linalg.inv(dot(jacobian.T, jacobian) + jnp.diag(~is_free).astype(jacobian.dtype))
-    return covariance.summary(inputs, residuals, jacobian, jnp.where(is_free[None], inverse, 0), region)
+    return covariance.summary(inputs, site, residuals, jnp.where(is_free[None], slopes, 0), invert)

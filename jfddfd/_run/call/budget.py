@@ -28,6 +28,8 @@ class Budget(NamedTuple):
         last: Whether the last iterate may be.
         aux: Whether the best point may be, for its aux.
         spacings: For least squares, the number of difference steps at which the answer's Jacobian may be measured.
+        differences: The evaluations of all those.
+        probes: Whether a fit's residuals were evaluated before the run, for their number or their unit.
         repeats: The evaluations that may be made again, to see whether a host objective is noisy.
         averaged: How many evaluations of the last iterate make its value.
     """
@@ -38,14 +40,20 @@ class Budget(NamedTuple):
     last: bool
     aux: bool
     spacings: int
+    differences: int
+    probes: bool
     repeats: int
     averaged: int
 
     @classmethod
-    def of(cls, request: Request, program: Program, first: bool) -> "Budget":
+    def of(cls, request: Request, program: Program, first: bool, probes: bool) -> "Budget":
         """`first` says whether the start needs evaluating."""
         max_evals = _max_evals(request, program.layout.size)
-        spacings, kept = _for_jacobian(request, program.layout.size, max_evals)
+        spacings, differences = _for_jacobian(request, program.layout.size, max_evals)
+        # A host objective's value at the answer is remembered.
+        kept = differences + probes + (differences > 0 and not program.skips)
+        if differences and max_evals <= kept:
+            raise ValueError(f"`max_evals` must be more than the {kept} that the Jacobian takes, got {max_evals}.")
         repeats = min(NUM_WITNESSES, max_evals // EVALS_PER_REPEAT) if program.skips and program.calls_python else 0
         averaged = _averaged(request, program, max_evals)
         kept += repeats + averaged - 1
@@ -67,7 +75,7 @@ class Budget(NamedTuple):
         # Broadcasting takes no memory, and a number of restarts that cannot fit is refused only later.
         limit = Limit(*(xp.broadcast_to(each.astype(np.int32), program.restarts) for each in (last_step, last_eval)))
         aux = request.has_aux and left >= 0
-        return cls(limit, spent, max_evals >= first, left > 0, aux, spacings, repeats, averaged)
+        return cls(limit, spent, max_evals >= first, left > 0, aux, spacings, differences, probes, repeats, averaged)
 
 
 def _averaged(request: Request, program: Program, max_evals: int) -> int:
@@ -78,14 +86,12 @@ def _averaged(request: Request, program: Program, max_evals: int) -> int:
 
 
 def _for_jacobian(request: Request, dim: int, max_evals: int) -> tuple[int, int]:
-    """The spacings, and the evaluations that are kept back. Residuals on the host were counted by one more."""
+    """The spacings, and their evaluations. On a tight budget a host objective's differences are one-sided."""
     if request.loss is None:
         return 0, 0
-    spacings = _SPACINGS if 2 * dim * _SPACINGS <= _JACOBIANS_SHARE * max_evals else 1
-    kept = 1 + 2 * dim * spacings + request.is_host
-    if max_evals <= kept:
-        raise ValueError(f"`max_evals` must be more than the {kept} that the answer's Jacobian takes, got {max_evals}.")
-    return spacings, kept
+    share = _JACOBIANS_SHARE * max_evals
+    spacings = _SPACINGS if 2 * dim * _SPACINGS <= share else 1
+    return spacings, dim if request.skips and 2 * dim > share else 2 * dim * spacings
 
 
 def _max_evals(request: Request, dim: int) -> int:

@@ -131,7 +131,9 @@ class Evaluator:
             calls = np.zeros(restarts, np.int32) if self.program.skips else None
             return Reply(np.full((restarts, 1, self.host.width), np.inf), calls)
         row = self.inputs.objective.row
-        width = row.size + (0 if self.constrained is None else self.constrained.num_constraints)
+        width = max(row.size, 1 + self.program.num_residuals) + (
+            0 if self.constrained is None else self.constrained.num_constraints
+        )
         return Reply(np.broadcast_to(np.array(np.inf, row.dtype), (restarts, 1, width)))
 
     def like_reply(self, x: Blocks) -> Reply:
@@ -215,7 +217,9 @@ def rows_in_jax(program: Program, inputs: Inputs, query: Query) -> Array:
 
         def row(x: Blocks, index: Array) -> Array:
             is_wanted = query.count is None or index < query.count
-            return inputs.of(problem).objective(layout.select(layout.tree(x)), key, is_wanted)
+            own = inputs.of(problem).objective(layout.select(layout.tree(x)), key, is_wanted)
+            padding = 1 + program.num_residuals - len(own)
+            return jnp.pad(own, (0, padding)) if padding > 0 else own
 
         def chunk(indices: Any) -> Array:
             return over_rows(row)(samplers.stored(query.x)(indices), indices)

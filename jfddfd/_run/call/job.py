@@ -10,16 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jfddfd import _checks, _meshes
-from jfddfd._compile import is_concrete
+from jfddfd._compile import constant, is_concrete
 from jfddfd._directions import random
 from jfddfd._directions.chunks import Chunks
 from jfddfd._objective import constraints
 from jfddfd._objective.equalities import Coordinates
 from jfddfd._objective.host_rows import HostRows
+from jfddfd._objective.loss import padded_count
 from jfddfd._objective.objective import NeedsHost, Objective, in_jax, jac_in_jax
 from jfddfd._objective.tracing import Traced, full_precision
 from jfddfd._optax.chain import Chain, with_integers_of
-from jfddfd._run.call import arguments
+from jfddfd._run.call import arguments, fitting
 from jfddfd._run.call.arguments import Family
 from jfddfd._run.call.budget import Budget
 from jfddfd._run.call.program import Inputs, Program
@@ -93,22 +94,29 @@ def prepare(request: Request, checkpoint: Checkpoint | None, users_settings: Cal
 
     objective = _objective(request, start, space, first_radii)
     host, traced, jac, has_host_constraints = None, None, None, False
+    first = [rows[0] for rows in start.points]
     if users_settings is not None:
-        host = HostRows(objective, [rows[0] for rows in start.points], request.noisy, users_settings)
+        host = HostRows(objective, first, request.noisy, users_settings, request.at_start)
     else:
         with full_precision(_takes_differences(request, chain)):
             traced, has_host_constraints = _traced(request, objective)
+            objective, traced = _in_unit(request, objective, traced, first)
             jac = jac_in_jax(objective) if request.offers_jac else None
     streams = arguments.num_restarts(request.restarts, _num_starts(request, start), request.state, family.size)
     given = _inputs(request, objective, traced, start, family, space, streams)
-    inputs = _constant(given._replace(jac=jac))
+    if request.loss is not None:
+        given = given._replace(observations=fitting.observations(request, _count(traced, host), space.layout.dtype))
+    inputs = constant(given._replace(jac=jac))
 
     calls_python = host is not None or has_host_constraints
     program = _program(request, family, chain, inputs, host, streams, calls_python, objective.takes_key)
     if calls_python or (is_concrete((inputs, stored)) and not chain.traced and stepwise.suits(program, inputs)):
-        program = dataclasses.replace(program, is_stepwise=True)
+        room = 0 if request.loss is None else padded_count(request.loss, program.num_residuals)
+        program = dataclasses.replace(program, is_stepwise=True, num_residuals=room)
     proof = None if traced is None or has_host_constraints else traced.proof
     fingerprint = Fingerprint.of(space, request.maximize, proof, chain.identity, request.noisy)
+    needs_first = saved is not None or not _is_proved(stored, fingerprint, program.restarts)
+    probes = request.loss is not None and (request.is_host or fitting.needs_unit(objective, traced))
     return Job(
         request=request,
         objective=objective,
@@ -117,24 +125,17 @@ def prepare(request: Request, checkpoint: Checkpoint | None, users_settings: Cal
         differentiable=_with_settings_in_starts(given, chain),
         host=host,
         has_host_constraints=has_host_constraints,
-        budget=Budget.of(
-            request, program, first=saved is not None or not _is_proved(stored, fingerprint, program.restarts)
-        ),
+        budget=Budget.of(request, program, needs_first, probes),
         fingerprint=fingerprint,
-        stored=_constant(stored),
+        stored=constant(stored),
         saved=saved,
-        radii=_constant(radii),
+        radii=constant(radii),
     )
 
 
 def read_x0(request: Request) -> Any:
     x0 = with_moving_integers(as_params(request.x0), request.integrality)
     return with_integers_of(request.optimizer, x0) if hasattr(request.optimizer, "update") else x0
-
-
-def _constant(tree: Any) -> Any:
-    """Without derivatives. Under `jax.grad` alone, that leaves plain arrays."""
-    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if _checks.is_traced(leaf) else leaf, tree)
 
 
 def _with_settings_in_starts(given: Inputs, chain: Chain) -> Inputs:
@@ -246,6 +247,18 @@ def _traced(request: Request, objective: Objective) -> tuple[Traced, bool]:
     return in_jax(objective, may_call_back=True), False
 
 
+def _in_unit(request: Request, objective: Objective, traced: Traced, first: list[Any]) -> tuple[Objective, Traced]:
+    if not fitting.needs_unit(objective, traced):
+        return objective, traced
+    scaled = fitting.in_unit(objective, traced, request.group and request.group.rows, first)
+    return (objective, traced) if scaled is objective else (scaled, _traced(request, scaled)[0])
+
+
+def _count(traced: Any, host: Any) -> int:
+    """Of a fit's residuals."""
+    return traced.row.size - 1 if host is None else host.residuals.count
+
+
 def _inputs(
     request: Request,
     objective: Objective,
@@ -260,11 +273,11 @@ def _inputs(
     axes = objective.axes if traced is None else objective.axes | traced.varying_axes
     return Inputs(
         space=space,
-        target=target,
+        target=target if request.target is None or objective.unit is None else target / objective.unit / objective.unit,
         tol=tol,
         precision=precision,
         budgeted=np.bool_(request.max_evals is not None),
-        loss=request.loss,
+        loss=objective.loss,
         objective=traced,
         record=None if record is None else objective.traced(lambda x, _: jax.tree.map(jnp.asarray, record(x))),
         rows=None if request.group is None else request.group.rows,
@@ -286,7 +299,7 @@ def _program(
     takes_key: bool,
 ) -> Program:
     restarts = streams * (family.size if request.group is None else request.group.size)
-    concrete = is_concrete((_constant(request.numbers), inputs)) and not chain.traced
+    concrete = is_concrete((constant(request.numbers), inputs)) and not chain.traced
     device = _meshes.home((request.numbers, inputs), request.mesh)
     platform = device.platform if concrete or request.mesh is not None else None
     width = inputs.objective.row.size if host is None else host.width

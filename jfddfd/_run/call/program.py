@@ -48,6 +48,7 @@ class Inputs(NamedTuple):
         precision: See `Context`.
         budgeted: Whether the user gave `max_evals`, so that a solver may spread its work over that.
         loss: For least squares.
+        observations: Likewise. In a `Group` their ranges have a leading axis of problems.
         objective: Its trace, or None if it runs on the host.
         jac: That of the value with its gradient, likewise.
         record: The user's, likewise.
@@ -64,6 +65,7 @@ class Inputs(NamedTuple):
     precision: Any
     budgeted: Any
     loss: Loss | None
+    observations: Any = None
     objective: Any = None
     jac: Any = None
     record: Traced | None = None
@@ -90,6 +92,11 @@ class Inputs(NamedTuple):
             return dataclasses.replace(traced, given=[*traced.given[:first], *args])
 
         return self._replace(objective=with_own(self.objective), jac=self.jac and with_own(self.jac), rows=None)
+
+    def observations_of(self, problem: Any) -> Any:
+        if self.observations is None or np.ndim(self.observations.ranges) == 2:
+            return self.observations
+        return self.observations._replace(ranges=jnp.asarray(self.observations.ranges)[problem])
 
     @property
     def blind(self) -> "Inputs":
@@ -152,7 +159,7 @@ class Program:
         guessed: Whether `sigma` was guessed from the start.
         skips: Whether the objective is called only for the rows that a step uses.
         offers_jac: Whether a solver may ask for the gradient.
-        num_residuals: For least squares.
+        num_residuals: For least squares, with the zeros that pad them.
         problems: The size of a `Group`, or 0.
         restarts: Their number, for all problems together.
         mesh: The devices over which the restarts are spread.

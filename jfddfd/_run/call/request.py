@@ -71,6 +71,9 @@ class Request:
     tile_size: int | None
     in_axes: Any
     loss: Loss | None = None
+    # For a fit: from `args[0]` to the ranges of `Observations`, and what a host objective has returned at `x0`.
+    ranges: Callable[[Any], Any] | None = None
+    at_start: Any = None
     group: Group | None = None
     settings: tuple[Any, ...] = ()
 

@@ -18,6 +18,8 @@ _MOST_AXES = 1024
 _SHARED_AXES = 64
 # Up to this many, the check measures a full Hessian.
 _MOST_PAIRED = 32
+# A way that stays nearby changes no coordinate by more than this share.
+_NEARBY = 0.05
 
 
 def num_axes(dim: int) -> int:
@@ -67,6 +69,11 @@ class Frame(NamedTuple):
         unit_of, least_of, way_of = (layout.joined().convert(each, layout) for each in (units, least, way))
         divisor = jnp.where(unit_of > 0, unit_of, 1)
         return cls(x, way, units, shortest=jnp.where(unit_of > 0, least_of / divisor, 0), travel=way_of / divisor)
+
+    def nearby(self) -> "Frame":
+        """With a short way. A sum of squares cannot fall without end, and its model may fail far from the answer."""
+        (share,) = blocks.maxima(jax.tree.map(lambda by, x: jnp.where(by == 0, 0, jnp.abs(by / x)), self.way, self.x))
+        return self._replace(way=blocks.scale(jnp.minimum(_NEARBY / share, 1), self.way))
 
     def shifted(self, lengths: Array, share: Array, space: Space) -> Blocks:
         """The point at these lengths along the axes, and this share of the way further on."""

@@ -65,6 +65,7 @@ def begin(program: Program, inputs: Inputs, cases: Case, index: Array) -> Check:
         scales = Scales.at(answer.x, program, first)
         free = is_free(program, inputs, run, first, scales)
         frame = Frame.around(answer.x, first.x, scales.sizes, free, inputs.space)
+        frame = frame if inputs.loss is None else frame.nearby()
         state = probing.begin(frame, answer, run.statistics.scale, case.ending.have(Verdict.DUE), inputs.space)
         # The limit keeps back one evaluation for the last iterate, which has been made.
         allowance = case.limit.evals - run.nfev - case.ending.calls + 1

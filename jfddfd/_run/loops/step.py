@@ -217,7 +217,7 @@ def _known(program: Program, inputs: Inputs, run: RunState, limit: Limit, setup:
     return {
         "best": best._replace(x=setup.space.layout.convert(best.x, program.layout)),
         "constrained": run.violation is not None,
-        "has_residuals": inputs.loss is not None,
+        "observations": inputs.observations_of(run.problem),
         "tol": inputs.tol,
         "precision": inputs.precision,
         "unit": run.statistics.unit,

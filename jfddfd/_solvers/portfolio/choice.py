@@ -15,7 +15,7 @@ from jfddfd._solvers.portfolio.searches.enumeration import Enumeration
 from jfddfd._solvers.portfolio.searches.evolution import Evolution
 from jfddfd._solvers.portfolio.searches.gauss_newton.search import GaussNewton
 from jfddfd._solvers.portfolio.searches.hopping import Hopping
-from jfddfd._solvers.portfolio.searches.pursuit import Pursuit
+from jfddfd._solvers.portfolio.searches.pursuit.search import Pursuit
 from jfddfd._solvers.portfolio.searches.screening import Screening
 from jfddfd._solvers.portfolio.searches.smoothness import SmoothnessTest
 from jfddfd._solvers.protocol import Traits
@@ -85,7 +85,7 @@ def _for_fits(sampler: str, traits: Traits) -> Portfolio:
     is_small = dim <= _MOST_EVOLVED_DIM
     listed: dict[str, Search] = {
         "gauss_newton": GaussNewton(dim, skips),
-        "pursuit": Pursuit(stencil.num_evals, freedom=traits.num_residuals - dim),
+        "pursuit": Pursuit(stencil.num_evals),
         "annealing": Annealing(stencil, full=True, patience=0 if is_small else _PATIENCE),
     }
     if is_small:

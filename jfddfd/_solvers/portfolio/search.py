@@ -116,7 +116,7 @@ class Report(NamedTuple):
         agrees: Whether it has come back to the incumbent from far enough away to vouch for it.
         awaits_agreement: See `Findings`.
         jac: What it has found out about the user's gradient, as a `Jac`.
-        is_exact: Whether its convergence rests on that gradient, and so needs no other descent to confirm it.
+        is_exact: Whether its convergence rests on that gradient or on an undamped step, so no descent need confirm it.
         exhausted: Whether no point can be better than those that it has seen, which ends the run.
     """
 

@@ -58,10 +58,10 @@ class Model(NamedTuple):
             is_exact=jnp.all(jnp.abs(residuals) <= _ROUNDINGS * eps * terms) & (value < jnp.inf),
         )
 
-    @property
-    def stiffness(self) -> Array:
-        """What the damping multiplies."""
-        return or_one(jnp.diagonal(self.normal) + 2 * _RESTRAINT * self.value)
+    def stiffness(self, region: Region) -> Array:
+        """What Levenberg's damping multiplies. A coordinate may outgrow a `sigma` that was only guessed."""
+        units = jnp.where(region.guessed, jnp.maximum(jnp.abs(self.x) / region.sigma, 1), 1)
+        return or_one(jnp.diagonal(self.normal) + 2 * _RESTRAINT * self.value / units / units)
 
     def gain(self, step: Array) -> Array:
         """The fall of the cost that the model predicts."""
@@ -69,7 +69,8 @@ class Model(NamedTuple):
 
     def axis_gain(self, region: Region) -> Array:
         """The most that any one coordinate promises. It tells a minimum whatever the damping is."""
-        return jnp.max(jnp.where(_is_held(self, region), 0, self.gradient * (self.gradient / self.stiffness))) / 2
+        gains = self.gradient * (self.gradient / self.stiffness(region)) / 2
+        return jnp.max(jnp.where(is_held(self, region), 0, gains))
 
 
 def _gram(rows: Array) -> Array:
@@ -88,27 +89,31 @@ def with_secant(new: Model, old: Model, step: Array, noise: Array) -> Model:
 
 
 def damped_step(model: Model, damping: Array, region: Region, bounded: bool) -> tuple[Array, Array]:
-    """The step, and what it promised before it met any bound. A coordinate that would cross one stops there."""
-    is_held = _is_held(model, region)
-    step = _solved(model, damping, is_held, jnp.zeros_like(model.x))
+    """The step, and what it promised before it met any bound. A coordinate that would cross one stops there.
+
+    `damping` is added to the diagonal of the normal equations.
+    """
+    held = is_held(model, region)
+    step = _solved(model, damping, held, jnp.zeros_like(model.x))
     promise = model.gain(step)
     if not bounded:
         return step, promise
     lowest, highest = ((side - model.x) / region.sigma for side in (region.lower, region.upper))
     crosses = (step < lowest) | (step > highest)
     # Beyond the bound, so that clipping the point puts it exactly there.
-    rest = _solved(model, damping, is_held | crosses, jnp.clip(step, lowest, highest))
+    rest = _solved(model, damping, held | crosses, jnp.clip(step, lowest, highest))
     return jnp.where(crosses, step, rest), promise
 
 
-def _is_held(model: Model, region: Region) -> Array:
+def is_held(model: Model, region: Region) -> Array:
+    """Which coordinates the gradient presses against a bound."""
     return jnp.where(model.gradient > 0, model.x <= region.lower, model.x >= region.upper)
 
 
 def _solved(model: Model, damping: Array, is_fixed: Array, fixed_step: Array) -> Array:
-    """The damped normal equations for the other coordinates, scaled to a diagonal of about 1."""
-    scales = jnp.where(is_fixed, 0, jax.lax.rsqrt(model.stiffness))
-    matrix = scales[:, None] * model.normal * scales[None] + jnp.diag(jnp.where(is_fixed, 1, damping))
+    """The damped normal equations for the other coordinates, scaled to a diagonal of 1."""
+    scales = jnp.where(is_fixed, 0, jax.lax.rsqrt(jnp.diagonal(model.normal) + damping))
+    matrix = scales[:, None] * model.normal * scales[None] + jnp.diag(jnp.where(is_fixed, 1, damping * scales**2))
     fixed_step = jnp.where(is_fixed, fixed_step, 0)
     pull = scales * (model.gradient + dot(model.normal, fixed_step))
     return fixed_step - scales * jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(matrix, lower=True), pull)

@@ -2,6 +2,9 @@
 
 Where unused rows are free, a trial takes one row, and a Jacobian d. Otherwise every step tries a point and measures
 its Jacobian at once.
+
+Where the scales are only guessed, a descent from the best point has a trust region, and so takes the path of SciPy's.
+Any other is damped in units of `sigma`, which keeps it in the basin where it starts.
 """
 
 import dataclasses
@@ -10,13 +13,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jfddfd._solvers import differences
+from jfddfd._solvers import branch, differences
 from jfddfd._solvers.differences import Probes
 from jfddfd._solvers.portfolio import findings
 from jfddfd._solvers.portfolio.search import Priority, Report, Search, SearchContext, first_priority
 from jfddfd._solvers.portfolio.searches.gauss_newton import jacobian
 from jfddfd._solvers.portfolio.searches.gauss_newton.jacobian import Spacing
 from jfddfd._solvers.portfolio.searches.gauss_newton.model import Model, damped_step, with_secant
+from jfddfd._solvers.portfolio.searches.gauss_newton.trust import Trust
 from jfddfd._solvers.status import Status, first_true
 from jfddfd._solvers.values import Values, evaluated, tolerance
 from jfddfd._space import blocks
@@ -33,6 +37,8 @@ _ITERATIONS, _ITERATIONS_PER_DIM = 100, 10
 # One from the best point lets the candidates have a turn once an iteration gains less than this share, and it has taken
 # `_LEAST_ITERATIONS`.
 _SLOW, _LEAST_ITERATIONS = 1e-3, 25
+# The one from the start has this many times as many iterations, which is more than SciPy allows.
+_HEAD_START = 8
 # One from a candidate gives up if it would not catch up with the best point in this many iterations.
 _CATCH_UP = 10.0
 # It has returned when its cost, and what it promises, are within this share of the best.
@@ -62,6 +68,7 @@ class Fitting(NamedTuple):
         model: That at the latest point which it has accepted and measured.
         spacing: See `Spacing`.
         damping: See `Damping`.
+        trust: See `Trust`.
         promise: That of the present trial.
         accepted: Whether the iterate is no trial, but the point whose Jacobian is due.
         iterations: The number of Jacobians in this turn.
@@ -71,6 +78,7 @@ class Fitting(NamedTuple):
     model: Model
     spacing: Spacing
     damping: Damping
+    trust: Trust
     promise: Array
     accepted: Array
     iterations: Array
@@ -92,6 +100,7 @@ class GaussNewton(Search):
             model=Model.none(like),
             spacing=Spacing.first(like, central=not self.skips),
             damping=Damping.of(zero + _FIRST_DAMPING),
+            trust=Trust.first(like),
             promise=zero,
             accepted=jnp.asarray(True),
             iterations=zero,
@@ -130,16 +139,18 @@ class GaussNewton(Search):
         value = evaluated(values.rows[0]).value.astype(old.value.dtype)
         tried = (points.x - old.x) / region.sigma
         damping = state.damping.after(old.value - value, old.gain(tried), self._least_damping(value))
+        trust = state.trust.after(old, tried, old.value - value)
         accepted = state.accepted | (value < old.value)
         is_stuck = ~accepted & _is_spent(state, tried, context)
         is_new = accepted & (points.count > 0)
-        state = state._replace(damping=blocks.where(state.accepted, state.damping, damping))
+        state = blocks.where(state.accepted, state, state._replace(damping=damping, trust=trust))
         state = blocks.where(is_new, self._measured(state, context, points, value, values.residuals), state)
 
-        step, promise = damped_step(state.model, state.damping.size, region, context.space.is_bounded)
+        diagonal, damping = self._damping(state, context)
+        step, promise = damped_step(state.model, diagonal, region, context.space.is_bounded)
         # Equations that rounding has made singular count as a failed trial.
         step = jnp.where(jnp.isfinite(step), step, 0)
-        state = state._replace(promise=promise, accepted=accepted & ~is_new)
+        state = state._replace(damping=damping, promise=promise, accepted=accepted & ~is_new)
         is_undamped = state.damping.size <= self._least_damping(value)
         at_bottom = is_new & (state.model.is_exact | (is_undamped & _is_spent(state, step, context)))
         report = self._judged(state, context, is_new, is_stuck, at_bottom)
@@ -147,13 +158,27 @@ class GaussNewton(Search):
         # Where it halts, it first measures the Jacobian again with more care.
         halts = is_stuck | at_bottom
         least = Damping.of(jnp.full_like(value, self._least_damping(value)))
-        again = state._replace(spacing=state.spacing.careful(is_stuck), damping=least, accepted=jnp.asarray(True))
+        again = state._replace(
+            spacing=state.spacing.careful(is_stuck), damping=least, trust=Trust.first(old.x), accepted=jnp.asarray(True)
+        )
         target = region.clip(state.model.x + jnp.where(halts, 0, step) * region.sigma)
         report = report._replace(
             update=jnp.where(state.accepted, 0, target - context.x),
             radius=jnp.max(jnp.maximum(jnp.abs(target - state.model.x) / region.sigma, points.spacing)),
         )
         return blocks.where(halts, again, state), report
+
+    def _damping(self, state: Fitting, context: SearchContext) -> tuple[Array, Damping]:
+        """What is added to the diagonal of the normal equations, and the `Damping` that stands for it."""
+        region, least = context.region, self._least_damping(state.model.value)
+        assert region is not None
+
+        def trusted() -> tuple[Array, Damping]:
+            diagonal, multiple = state.trust.damping(state.model, region, least)
+            return diagonal, Damping.of(least + multiple)
+
+        restrained = state.damping.size * state.model.stiffness(region), state.damping
+        return branch.either(context.findings.from_best & jnp.any(region.guessed), trusted, restrained)
 
     def _least_damping(self, like: Array) -> float:
         """Rounding alone changes the normal equations by as much."""
@@ -172,6 +197,7 @@ class GaussNewton(Search):
         return old._replace(
             model=with_secant(model, old.model, (probes.x - old.model.x) / context.region.sigma, noise),
             spacing=old.spacing.measured(slopes, curvatures, terms)._replace(noise=noise),
+            trust=old.trust.measured(model, context.region),
             iterations=old.iterations + 1,
             gain=old.model.value - value,
         )
@@ -191,8 +217,10 @@ class GaussNewton(Search):
         gives_up = is_blind | is_hopeless | (is_stuck & spacing.is_noisiest)
 
         has_returned, is_behind = _standing(state, context)
-        is_cut = state.iterations >= _ITERATIONS + _ITERATIONS_PER_DIM * self.dim
-        is_slow = (state.iterations >= _LEAST_ITERATIONS) & (state.gain < _SLOW * model.value)
+        is_first = (context.findings.incumbent.value == jnp.inf) & jnp.any(context.region.guessed)
+        iterations = state.iterations / jnp.where(is_first, _HEAD_START, 1)
+        is_cut = iterations >= _ITERATIONS + _ITERATIONS_PER_DIM * self.dim
+        is_slow = (iterations >= _LEAST_ITERATIONS) & (state.gain < _SLOW * model.value)
         gives_way = is_cut | is_slow | (explores & (has_returned | is_behind))
         return Report(
             ended=has_converged | gives_up | (is_new & gives_way),
@@ -200,6 +228,7 @@ class GaussNewton(Search):
             explored=explores,
             returned=has_returned,
             rugged=is_cut & ~explores,
+            is_exact=at_bottom,
             exhausted=has_converged & model.is_exact,
         )
 
