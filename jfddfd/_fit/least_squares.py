@@ -72,12 +72,8 @@ def least_squares(
     """
     keywords.check_solver(method, jac)
     fun = _with_keywords(fun, kwargs)
-    options = options | {
-        "bounds": bounds,
-        "loss": loss,
-        "f_scale": f_scale,
-        "args": _args(fun, options.get("args", ())),
-    }
+    args = _args(fun, options.get("args", ()))
+    options = options | {"args": args, "bounds": bounds, "loss": loss, "f_scale": f_scale}
     if isinstance(fun, HostObjective) or not is_concrete((x0, options)):
         return _fit(fun, x0, options)
     is_numpy = not place.holds_jax((fun, x0, args)) and options.get("in_axes") is None

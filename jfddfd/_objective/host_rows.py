@@ -36,7 +36,9 @@ class HostRows:
         self._objective, self._fun, self._users_settings = objective, objective.fun, users_settings
         self._memo = None if noisy or objective.takes_key else _Memo(self._called)
         self.failure: BaseException | None = None
-        self.residuals = objective.loss and HostResiduals(objective.fun, objective.args, objective.loss, at_start)
+        self.residuals = None
+        if objective.loss is not None:
+            self.residuals = HostResiduals(objective.fun, objective.args, objective.loss, at_start)
         self._skeleton, self._arrays = split(
             objective.layout.place(list(map(np.asarray, start)), objective.x0), is_array
         )

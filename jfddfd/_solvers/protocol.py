@@ -62,7 +62,7 @@ class Observations(NamedTuple):
         ranges: A row of the least and the greatest value for each axis of the data, or of NaN.
     """
 
-    count: Any  # type: ignore[assignment]
+    count: Any
     ranges: Any
 
 

@@ -113,12 +113,12 @@ def _of_problems(job: Job, evidence: dict[str, Any], index: Any) -> dict[str, An
         warn(evidence["jac_is_wrong"])
     njev = evidence["njev"].reshape(len(index), -1).sum(axis=1, dtype=np.int32)
     slots, problems = job.objective.layout.slots, np.arange(len(index))
-    radii = zip(slots, job.radii, strict=True)
+    radii = zip(slots, [xp.asarray(rows).astype(job.program.layout.dtype) for rows in job.radii], strict=True)
     known = {
         "njev": njev,
         "sign": np.full(len(index), -1 if job.objective.maximize else 1, np.int32),
         "tol": xp.full(len(index), job.inputs.tol, np.float32),
-        "sigma": {str(slot.index): xp.asarray(rows)[problems.clip(max=len(rows) - 1)] for slot, rows in radii},
+        "sigma": {str(slot.index): rows[problems.clip(max=len(rows) - 1)] for slot, rows in radii},
     }
     known["scale"] = evidence["scale"][index] if job.objective.unit is None else _signed(job, evidence["scale"][index])
     return known | {name: evidence[name][index] for name in ("agreements", "stderr")}

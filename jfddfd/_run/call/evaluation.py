@@ -131,9 +131,8 @@ class Evaluator:
             calls = np.zeros(restarts, np.int32) if self.program.skips else None
             return Reply(np.full((restarts, 1, self.host.width), np.inf), calls)
         row = self.inputs.objective.row
-        width = max(row.size, 1 + self.program.num_residuals) + (
-            0 if self.constrained is None else self.constrained.num_constraints
-        )
+        width = max(row.size, 1 + self.program.num_residuals)
+        width += 0 if self.constrained is None else self.constrained.num_constraints
         return Reply(np.broadcast_to(np.array(np.inf, row.dtype), (restarts, 1, width)))
 
     def like_reply(self, x: Blocks) -> Reply:

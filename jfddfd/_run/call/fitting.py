@@ -42,9 +42,7 @@ def needs_unit(objective: Objective, traced: Traced | None) -> bool:
 def in_unit(objective: Objective, traced: Traced, rows: list[Any] | None, start: list[Any]) -> Objective:
     """With a unit that is a power of two, and so changes no digit, unless that is known to be 1."""
     inputs = Inputs._make([None] * len(Inputs._fields))._replace(objective=traced, rows=rows)
-    arguments = jax.tree.map(
-        lambda leaf: jax.lax.stop_gradient(leaf) if _checks.is_traced(leaf) else leaf, (inputs, start)
-    )
+    arguments = constant((inputs, start))
     with Compiled(("unit", traced.code), None, (0, 0) if is_concrete(arguments) else (None, None)) as compiled:
         unit = compiled.call(_unit, *arguments)
     unit = unit if _checks.is_traced(unit) else float(unit)
@@ -62,6 +60,6 @@ def _unit(_: None, inputs: Inputs, start: list[Any]) -> Array:
 
     mapped = jax.tree.leaves(inputs.rows)
     size = jnp.max(jax.lax.map(largest, np.arange(len(mapped[0])), batch_size=_AT_ONCE)) if mapped else largest(None)
-    _, exponent = jnp.frexp(size)
+    exponent = jnp.frexp(size)[1]
     shift = jnp.where(exponent < _LEAST_EXPONENT, exponent, jnp.maximum(exponent - _MOST_EXPONENT, 0))
     return jax.lax.bitcast_convert_type((shift.clip(-126, 127) + 127) << 23, jnp.float32)

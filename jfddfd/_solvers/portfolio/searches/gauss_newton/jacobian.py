@@ -43,14 +43,18 @@ class Spacing(NamedTuple):
         least = 4 * eps * jnp.abs(x) + float(jnp.finfo(x.dtype).tiny) ** 0.5
         return jnp.fmax(jnp.minimum(balanced, _WIDEST * reach), least)
 
-    def measured(self, slopes: Array, curvatures: Array, terms: Array) -> "Spacing":
-        """From the residuals' first and second derivatives, with a row for each coordinate."""
+    def measured(self, x: Array, residuals: Array, slopes: Array, curvatures: Array, terms: Array) -> "Spacing":
+        """From the residuals' first and second derivatives, with a row for each coordinate.
+
+        Forward differences show no bend. A narrow peak far from 0 has one where it has changed a typical term.
+        """
         steepness = jnp.linalg.norm(slopes, axis=1)
         reach = jnp.linalg.norm(terms) / steepness
         bend = steepness / jnp.linalg.norm(curvatures, axis=1)
+        typical = jnp.sort(jnp.abs(x) * steepness)[(len(x) - 1) // 2] + jnp.linalg.norm(residuals)
         return self._replace(
             reach=jnp.where(reach > 0, reach, jnp.inf),
-            bend=jnp.where(self.central & ~jnp.isnan(bend), bend, self.bend),
+            bend=jnp.where(self.central & ~jnp.isnan(bend), bend, jnp.fmin(typical / steepness, 1)),
         )
 
     def careful(self, is_stuck: Array) -> "Spacing":

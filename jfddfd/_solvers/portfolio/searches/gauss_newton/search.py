@@ -191,12 +191,13 @@ class GaussNewton(Search):
         assert context.region is not None
         rows = residuals[: 1 + 2 * self.dim].astype(value.dtype)
         slopes, curvatures = differences.derivatives(probes, rows[1:] - rows[:1], context.region.sigma)
-        terms = jacobian.terms(probes.x / context.region.sigma, rows[0], slopes)
+        x = probes.x / context.region.sigma
+        terms = jacobian.terms(x, rows[0], slopes)
         noise = jnp.maximum(old.spacing.noise, float(jnp.finfo(residuals.dtype).eps))
         model = Model.of(probes.x, value, rows[0], slopes, terms)
         return old._replace(
             model=with_secant(model, old.model, (probes.x - old.model.x) / context.region.sigma, noise),
-            spacing=old.spacing.measured(slopes, curvatures, terms)._replace(noise=noise),
+            spacing=old.spacing.measured(x, rows[0], slopes, curvatures, terms)._replace(noise=noise),
             trust=old.trust.measured(model, context.region),
             iterations=old.iterations + 1,
             gain=old.model.value - value,

@@ -9,6 +9,7 @@ Where neither bounds nor the user's `sigma` say how far to look, a `Diagnosis` o
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ from jax import Array
 
 from jfddfd._directions import random
 from jfddfd._directions.random import Use
+from jfddfd._solvers import branch
 from jfddfd._solvers.portfolio.search import Priority, Report, Search, SearchContext, first_priority
 from jfddfd._solvers.portfolio.searches.pursuit import diagnosis, draws
 from jfddfd._solvers.portfolio.searches.pursuit.diagnosis import Diagnosis
@@ -42,7 +44,7 @@ _LEAST_DIM = 5
 _HARD = 8
 # If the residuals are white, this share of the patience is enough.
 _WHITE_SHARE = 0.4
-# If they have structure, the look goes on for at least this many times the patience.
+# If they have structure, the look goes on for this many times the patience.
 _THOROUGH = 3
 # An incumbent that has fallen by this share is a new one.
 _FALL = 1e-6
@@ -99,7 +101,10 @@ class Pursuit(Search):
         found, state = context.findings, state._replace(diagnosis=_latest_diagnosis(state, context))
         patience = _patience(context) * jnp.where(state.is_white, _WHITE_SHARE, 1)
         has_looked = found.is_confirmed | (_is_chance(state.cosine, context) & (found.stale >= patience))
-        has_looked &= ~state.shows(Diagnosis.STRUCTURE) | (found.stale >= _THOROUGH * _patience(context))
+        # With structure that the model cannot have, any smooth change lines up and no look is ever enough.
+        has_looked = jnp.where(
+            state.shows(Diagnosis.STRUCTURE), found.stale >= _THOROUGH * _patience(context), has_looked
+        )
         is_done = found.has_converged & ~state.shows(Diagnosis.DUE) & (has_looked | state.shows(Diagnosis.NOISE))
         return first_priority(
             (found.has_candidate, Priority.NONE), (is_done | context.is_hard, Priority.WILLING), (True, Priority.NEEDED)
@@ -118,44 +123,42 @@ class Pursuit(Search):
         return new, context.metric
 
     def ask(self, state: Pursuing, context: SearchContext) -> Listed:
-        """The best point comes first."""
-        region, best = context.region, context.x
-        assert region is not None
+        used = jnp.where(state.shows(Diagnosis.DUE), 1 + 2 * len(context.x), self.rows).astype(np.int32)
+        return Listed.lazily(lambda: jnp.vstack([context.x, self._others(state, context)]), used)
 
-        def rows() -> Array:
-            probes = diagnosis.probes(best, region, context.space)
-            others = self._redrawn(state, context)
-            probed = others.at[: len(probes)].set(probes)
-            return jnp.vstack([best, jnp.where(state.shows(Diagnosis.DUE), probed, others)])
-
-        return Listed.lazily(rows, jnp.where(state.shows(Diagnosis.DUE), 1 + 2 * len(best), self.rows).astype(np.int32))
-
-    def _redrawn(self, state: Pursuing, context: SearchContext) -> Array:
-        """The points redraw from about one of the coordinates up to all."""
+    def _others(self, state: Pursuing, context: SearchContext) -> Array:
+        """The points after the best one. They redraw from about one of its coordinates up to all."""
         region, best, seed = context.region, context.x, context.stream.seed(Use.SOLVER)
         assert region is not None
-        count, dim, is_near = self.rows - 1, len(best), state.shows(Diagnosis.NOISE)
+        count, dim = self.rows - 1, len(best)
         coins = random.uniform(random.fold(seed, 1), count, dim)
         shares = np.geomspace(1 / dim, 1, count, dtype=np.float32)[:, None]
         is_drawn = (coins < shares) | (coins == jnp.min(coins, axis=1, keepdims=True)) | ~state.pursues
-
         scattered = region.scattered(seed, count)
-        near = region.clip(draws.near(random.fold(seed, 2), count, best))
-        far = draws.far(random.fold(seed, 2), best, scattered, region, context.observations)
-        drawn = jnp.where(region.guessed[None], jnp.where(is_near, near, far), scattered)
-        # A descent that has found nothing may have spoilt the guesses that were good.
-        from_start = (np.arange(count) % 2 == 1)[:, None] & region.guessed[None] & ~is_near
-        return jnp.where(is_drawn, drawn, jnp.where(from_start, region.origin[None], best[None]))
+        in_region = jnp.where(is_drawn, scattered, best[None])
+
+        def as_diagnosed() -> Array:
+            near = jnp.where(is_drawn, region.clip(draws.near(random.fold(seed, 2), count, best)), best[None])
+            far = draws.far(random.fold(seed, 2), best, scattered, region, context.observations)
+            # A descent that has found nothing may have spoilt the guesses that were good.
+            kept = jnp.where((np.arange(count) % 2 == 1)[:, None], region.origin[None], best[None])
+            drawn = jnp.where(state.shows(Diagnosis.NOISE), near, jnp.where(is_drawn, far, kept))
+            points = jnp.where(region.guessed[None], drawn, in_region)
+            probes = diagnosis.probes(best, region, context.space)
+            return jnp.where(state.shows(Diagnosis.DUE), points.at[: len(probes)].set(probes), points)
+
+        return branch.either(_is_open(context), as_diagnosed, in_region)
 
     def tell(self, state: Pursuing, context: SearchContext, points: Listed, values: Values) -> tuple[Pursuing, Report]:
         region, count, was_due = context.region, context.observations.count, state.shows(Diagnosis.DUE)
         assert region is not None
         state = blocks.where(was_due, state, self._with_candidate(state, context, values))
-        first = diagnosis.diagnosed(values.residuals, count, region.lower < region.upper)
+        diagnosed = functools.partial(diagnosis.diagnosed, values.residuals, count, region.lower < region.upper)
+        latest = branch.either(was_due, diagnosed, state.diagnosis)
         has_clue = state.shows(Diagnosis.NOISE) & ~_is_chance(state.cosine, context)
         state = state._replace(
             is_white=diagnosis.is_white(values.residuals[0], count),
-            diagnosis=first_true((was_due, first), (has_clue, Diagnosis.DOUBT), otherwise=state.diagnosis),
+            diagnosis=first_true((has_clue, Diagnosis.DOUBT), otherwise=latest),
         )
         steps = jnp.where(state.shows(Diagnosis.NOISE), _NEAR_STEPS, _STEPS)
         report = Report(
@@ -207,7 +210,7 @@ def _cosines(residuals: Array, context: SearchContext) -> Array:
     Without bounds, a descent can mend the sign and the level of a term that has the right shape.
     """
     is_open = _is_open(context)
-    residuals = jnp.where(is_open, diagnosis.centered(residuals, context.observations.count), residuals)
+    residuals = branch.either(is_open, lambda: diagnosis.centered(residuals, context.observations.count), residuals)
     left = residuals[0] / jnp.linalg.norm(residuals[0])
     changes = residuals[1:] - residuals[:1]
     cosines = -dot(changes, left) / jnp.linalg.norm(changes, axis=1)
