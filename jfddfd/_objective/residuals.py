@@ -68,6 +68,6 @@ class HostResiduals:
             except (TypeError, ValueError) as error:
                 if not self._is_count_sure:
                     raise
-                returned = Failure(f"that {error}")
+                returned = Failure(f"{type(error).__name__}: {error}")
         self._failures, self._first_failure = self._failures + 1, self._first_failure or returned.text
         return np.full(self.count, np.nan)

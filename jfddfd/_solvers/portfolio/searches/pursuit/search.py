@@ -102,9 +102,8 @@ class Pursuit(Search):
         patience = _patience(context) * jnp.where(state.is_white, _WHITE_SHARE, 1)
         has_looked = found.is_confirmed | (_is_chance(state.cosine, context) & (found.stale >= patience))
         # With structure that the model cannot have, any smooth change lines up and no look is ever enough.
-        has_looked = jnp.where(
-            state.shows(Diagnosis.STRUCTURE), found.stale >= _THOROUGH * _patience(context), has_looked
-        )
+        is_thorough = found.stale >= _THOROUGH * _patience(context)
+        has_looked = jnp.where(state.shows(Diagnosis.STRUCTURE), is_thorough, has_looked)
         is_done = found.has_converged & ~state.shows(Diagnosis.DUE) & (has_looked | state.shows(Diagnosis.NOISE))
         return first_priority(
             (found.has_candidate, Priority.NONE), (is_done | context.is_hard, Priority.WILLING), (True, Priority.NEEDED)
