@@ -25,7 +25,7 @@ from jfddfd._run.sweep import SweepResult, sweep
 from jfddfd._solvers.status import Status
 from jfddfd._stored import pickles as _pickles
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Fit",

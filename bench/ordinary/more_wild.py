@@ -23,6 +23,10 @@ BUDGET, MOST_DIM = 500, 12
 COLUMNS = ((1e-3, 25), (1e-6, 25), (1e-6, 50), (1e-6, 100), (1e-6, 500))
 
 
+class Enough(BaseException):
+    """It ends a run. A fit would take an ordinary error for one failed point."""
+
+
 class Logged:
     """A sum of squares that keeps its values, and stops its solver at the budget or at the last goal."""
 
@@ -41,7 +45,7 @@ class Logged:
             residuals = self.residuals(x)
             self.values.append(np.sum(np.square(residuals)))
         if len(self.values) >= self.budget or self.values[-1] <= min(self.goals.values()):
-            raise TimeoutError
+            raise Enough
         return residuals
 
     def __call__(self, x):
@@ -100,7 +104,7 @@ def costs(solve):
     """By tolerance, the cost of each problem."""
     runs = [Logged(problem) for problem in problems().values()]
     for logged in runs:
-        with contextlib.suppress(TimeoutError):
+        with contextlib.suppress(Enough):
             solve(logged)
     return {tolerance: np.array([logged.cost(tolerance) for logged in runs]) for tolerance, _ in COLUMNS}
 

@@ -11,6 +11,9 @@ from jfddfd._objective.host import Failure, HostObjective
 from jfddfd._objective.loss import Loss, as_residuals, padded_count
 from jfddfd._space.leaves import Skeleton
 
+# After this many failures in a row the start is tried again, since the function may now fail everywhere.
+_STREAK = 20
+
 
 class HostResiduals:
     """Those of one call. `at_start` is what the function has returned at the first point, if that is known."""
@@ -19,15 +22,17 @@ class HostResiduals:
         self._fun, self._args, self._loss, self._at_start = fun, args, loss, at_start
         self.count = 0
         self._is_count_sure = False
-        self._failures, self._first_failure = 0, ""
+        self._start: list[np.ndarray] = []
+        self._failures, self._streak, self._first_failure = 0, 0, ""
 
     def each(self, skeleton: Skeleton, points: list[np.ndarray], forgives: bool) -> Iterator[np.ndarray]:
         """A vector for each row of `points`."""
         if not self.count:
+            self._start = points
             returned = self._fun.each(skeleton, points, self._args) if self._at_start is None else [self._at_start]
             return (self._first(each) for each in returned)
         if forgives:
-            return (self._forgiven(each) for each in self._fun.forgiving().each(skeleton, points, self._args))
+            return self._forgiving(skeleton, points)
         return (self._checked(each) for each in self._fun.each(skeleton, points, self._args))
 
     def rows(self, residuals: np.ndarray) -> np.ndarray:
@@ -44,6 +49,17 @@ class HostResiduals:
                 f"The function failed at {self._failures} of the points that the search tried, which count as bad "
                 f"fits. Give `bounds` to keep it away from them. The first failure was {self._first_failure}"
             )
+
+    def _forgiving(self, skeleton: Skeleton, points: list[np.ndarray]) -> Iterator[np.ndarray]:
+        """A second try of the start takes the place of the last point, so that it needs no budget of its own."""
+        count = len(points[0]) - (self._streak >= _STREAK)
+        if count:
+            returned = self._fun.forgiving().each(skeleton, [leaf[:count] for leaf in points], self._args)
+            yield from map(self._forgiven, returned)
+        if count < len(points[0]):
+            list(self._fun.each(skeleton, self._start, self._args))
+            self._streak = 0
+            yield np.full(self.count, np.nan)
 
     def _first(self, returned: Any) -> np.ndarray:
         residuals = as_residuals(returned, np)
@@ -64,10 +80,12 @@ class HostResiduals:
     def _forgiven(self, returned: Any) -> np.ndarray:
         if not isinstance(returned, Failure):
             try:
-                return self._checked(returned)
+                residuals, self._streak = self._checked(returned), 0
+                return residuals
             except (TypeError, ValueError) as error:
                 if not self._is_count_sure:
                     raise
                 returned = Failure(f"{type(error).__name__}: {error}")
-        self._failures, self._first_failure = self._failures + 1, self._first_failure or returned.text
+        self._failures, self._streak = self._failures + 1, self._streak + 1
+        self._first_failure = self._first_failure or returned.text
         return np.full(self.count, np.nan)

@@ -71,7 +71,7 @@ def result(
         # NumPy arrays, because JAX would narrow its own at their first use outside this call.
         found = jax.device_get(found)
     found = _for_the_user(job, found)
-    if job.host is not None and job.host.residuals is not None:
+    if evaluator is not None and job.host is not None and job.host.residuals is not None:
         job.host.residuals.warn_of_failures()
     layout = job.objective.layout
     resolution.warn_of_lost_integers(layout, layout.select(found.x), program.space.integer_entries)
