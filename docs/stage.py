@@ -1,6 +1,6 @@
 """Gather the site's pages in build/pages: those of the manual, and one for each notebook with its stored outputs.
 
-    python docs/stage.py && zensical serve
+python docs/stage.py && zensical serve
 """
 
 import pathlib

@@ -8,6 +8,7 @@ import numpy as np
 
 import jfddfd
 from bench.common import FIRST_SEED, expected_cost
+from bench.fitting import everyday
 from bench.fitting.models import TUNING
 from bench.rugged import clusters
 from bench.rugged.basins import two_basins
@@ -70,6 +71,12 @@ def fits(name):
         return f"{np.mean(found.nfev):,.0f} ({np.sum(~family.solved(found.x, truth, y))} missed)"
 
     return f"evaluations until the end: 64 fits of {name}", measure
+
+
+def _everyday():
+    runs = [(task, np.ones(len(task.guess)), seed) for task in everyday.TUNING.values() for seed in range(2)]
+    outcomes = np.array([everyday.outcome(jfddfd.curve_fit, *run) for run in runs])
+    return f"{np.median(outcomes[:, 3]):,.0f} ({np.sum(outcomes[:, 0] == 0)} missed)"
 
 
 def _large_residuals():
@@ -236,6 +243,7 @@ HOLE = "evaluations: a hole in a plateau, d = 3", lambda: _cost(_hole, np.zeros(
 EARLY_END = "share of false successes: Schwefel's function", _early_end
 LOOSE = "evaluations until the end: Rosenbrock, tol 1e-3", _until_the_end(problems.rosenbrock, np.zeros(4), tol=1e-3)
 LARGE_RESIDUALS = "evaluations: a fit with large residuals, on the host", _large_residuals
+EVERYDAY = "median evaluations until the end: 32 everyday fits with no guess", _everyday
 NARROW_BASIN = "share of runs that miss a narrow basin, d = 2", _narrow_basin
 LONG_VALLEY = (
     "evaluations: Rosenbrock, d = 100",

@@ -4,6 +4,7 @@
 
 Ours starts from the middle of the bounds and is told nothing else. Optimistix takes at most 60 steps from each start,
 under `vmap`. Times are CPU milliseconds a fit, on all cores together, after compiling.
+With `--nlsq`, which needs Python 3.12, NLSQ's multistart `curve_fit` takes the datasets one by one.
 """
 
 import argparse
@@ -43,6 +44,22 @@ def levenberg_marquardt(family, count):
     return jax.jit(lambda y: jax.lax.map(one, y, batch_size=max(200 // count, 1)))
 
 
+def multistart(family, count):
+    import nlsq
+
+    def model(x, *parameters):
+        return family.model(jnp.stack(parameters), x)
+
+    def one(y):
+        options = {"multistart": True, "n_starts": count, "center_on_p0": False}
+        try:
+            return nlsq.curve_fit(model, family.x, y, p0=family.middle, bounds=family.bounds, **options)[0]
+        except RuntimeError:
+            return family.middle
+
+    return lambda y: np.stack([one(row) for row in y])
+
+
 def measured(solvers, y, turns):
     """Each solver's fits, and its median CPU milliseconds for one. They take turns, so that load slows all alike."""
 
@@ -59,16 +76,19 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--families", nargs="+", default=list(REPORTED), choices=REPORTED | TUNING)
     parser.add_argument("--count", type=int, default=200)
+    parser.add_argument("--nlsq", action="store_true")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    print_setup("optimistix")
+    print_setup("optimistix", *["nlsq"] * options.nlsq)
     print_head("family", "solver", "solved", "CPU ms a fit")
     for name in options.families:
         family = (REPORTED | TUNING)[name]
         truth, y = family.datasets(options.count, FIRST_SEED)
         peers = {f"Optimistix from {count}": levenberg_marquardt(family, count) for count in STARTS.get(name, [16])}
+        if options.nlsq:
+            peers = {"NLSQ from 20": multistart(family, 20)}
         solvers = {"jfddfd": ours(family)} | peers
-        results = measured(solvers.values(), y, turns=9 if name == "oscillations" else 1)
+        results = measured(solvers.values(), y, turns=9 if name == "oscillations" and not options.nlsq else 1)
         for solver, found, milliseconds in zip(solvers, *results, strict=True):
             print_row(name, solver, f"{family.solved(found, truth, y).mean():.3f}", f"{milliseconds:.1f}")
 

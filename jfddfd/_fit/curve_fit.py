@@ -109,8 +109,8 @@ def curve_fit(
 
 
 def _message(fit: Fit) -> str:
-    """`curve_fit` returns no state to go on from."""
-    return fit._result.message.replace(OR_GO_ON, "")
+    """`curve_fit` returns no state to go on from, and has SciPy's name for the budget."""
+    return fit._result.message.replace(OR_GO_ON, "").replace("`max_evals`", "`maxfev`")
 
 
 def _check_enough(data: Data, num_free: Any, is_minpack: bool) -> None:
@@ -199,12 +199,12 @@ def _estimates(fit: Fit, data: Data, num_free: Any, absolute_sigma: bool) -> tup
     is_found = xp.asarray(fit.success) | (xp.asarray(fit.status) == int(Status.FLAT))
     is_found &= (freedom >= 0) | (not data.has_gaps)
     if not _checks.is_traced(is_found):
-        _tell(fit, data, np.asarray(is_found), pcov)
+        _tell(fit, np.asarray(is_found), pcov)
     popt = xp.where(is_found[..., None], fit.x, np.nan)
     return popt, xp.where(is_found[..., None, None], pcov, np.nan), is_found
 
 
-def _tell(fit: Fit, data: Data, is_found: np.ndarray, pcov: Any) -> None:
+def _tell(fit: Fit, is_found: np.ndarray, pcov: Any) -> None:
     """Of failures, of undetermined parameters and of structure, in SciPy's words where it has some."""
     category = getattr(sys.modules.get("scipy.optimize"), "OptimizeWarning", UserWarning)
     if not is_found.ndim and not is_found:
@@ -221,5 +221,5 @@ def _tell(fit: Fit, data: Data, is_found: np.ndarray, pcov: Any) -> None:
             "determine. Add data, or fix them with equal `bounds`.",
             category,
         )
-    if not is_found.ndim and not _checks.is_traced(fit.fun) and structure.is_plain(fit.fun, data.signal):
+    if structure.is_plain(fit._result._fit):
         _checks.warn(structure.ADVICE, category)

@@ -42,12 +42,6 @@ class Data(NamedTuple):
         xp = _checks.library(self.y)
         return xp.sum(~xp.isnan(xp.asarray(self.y)), axis=-1) if self.has_gaps else self.num_points
 
-    @property
-    def signal(self) -> float:
-        """The length of one dataset's weighted deviations from their mean."""
-        own = self.in_numpy()
-        return float(np.linalg.norm(own.residuals(np.mean(own.y), own.y, own.weights, np))) or np.inf
-
     def residuals(self, predicted: Any, y: Any, weights: Any, xp: Any) -> Any:
         """Those of one dataset."""
         predicted = predicted if _checks.is_traced(predicted) else as_numbers(predicted)

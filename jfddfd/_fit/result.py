@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jfddfd import _checks
 from jfddfd._fit import structure
 from jfddfd._run.history import History
 from jfddfd._run.result import Restarts, Result
@@ -85,11 +84,7 @@ class Fit:
     @property
     def message(self) -> str:
         """The status in words, with what to try next."""
-        if _checks.is_traced(self) or np.ndim(self.fun) != 1 or not self.success:
-            return self._result.message
-        # The first cost is of the size of the signal, unless the start was already the answer.
-        evidence = self._result._evidence or {"scale": np.inf}
-        has_structure = structure.is_plain(self.fun, signal=np.sqrt(2 * evidence["scale"]))
+        has_structure = structure.is_plain(self._result._fit) and self.success
         return f"{self._result.message} {structure.ADVICE}" if has_structure else self._result.message
 
     @property

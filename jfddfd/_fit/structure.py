@@ -1,6 +1,10 @@
 """Whether the residuals of a finished fit have plain structure, which the user should hear of."""
 
+from typing import Any
+
 import numpy as np
+
+from jfddfd import _checks
 
 ADVICE = (
     "The residuals are not noise: neighbours are alike. The model may be wrong, or the fit only a local one. "
@@ -12,9 +16,11 @@ _LAGS = 4
 _TINY = 1e-3
 
 
-def is_plain(residuals: np.ndarray, signal: float) -> bool:
-    """A correlation must be large, and also significant where the points differ in variance."""
-    residuals = np.asarray(residuals, np.float64)
+def is_plain(fit: dict[str, Any]) -> bool:
+    """For one fit. A correlation must be large, and also significant where the points differ in variance."""
+    if _checks.is_traced(fit) or np.ndim(fit["residuals"]) != 1:
+        return False
+    residuals, signal = np.asarray(fit["residuals"], np.float64), float(fit.get("signal", np.inf))
     length = np.linalg.norm(residuals)
     if not _TINY * signal < length < np.inf:
         return False

@@ -65,6 +65,7 @@ _SINCE_THIRD = (
     "searches/descent/source",
     "searches/descent/pace",
     "searches/gauss_newton/trust/",
+    "searches/gauss_newton/correction/",
     "searches/pursuit/diagnosis",
     "findings/awaits_agreement",
     "findings/agreements",

@@ -23,6 +23,10 @@ def jax_decay(x, size, rate, level):
     return size * jnp.exp(-rate * x) + level
 
 
+def cauchy(z):
+    return np.stack([np.log1p(z), 1 / (1 + z), -1 / (1 + z) ** 2])
+
+
 Y = decay(X, 2.5, 1.3, 0.5) + ERRORS * RNG.normal(size=len(X))
 GAPS = np.where(np.arange(30) % 7 == 3, np.nan, 0)
 CALLS = {
@@ -40,6 +44,10 @@ CALLS = {
     "a table": (lambda table, a, b, c: decay(table["x"], a, b, c), pd.DataFrame({"x": X}), Y, {}),
     "any number": (lambda x, *p: decay(x, *p), X, Y, {"p0": [1, 1, 1]}),
     "omit": (decay, X + GAPS, Y + GAPS[::-1], {"nan_policy": "omit", "sigma": COVARIANCE}),
+    "a Series": (lambda x, a, b: a * (x - x[3]) / x.std() + b, pd.Series(X)[::-1], Y, {}),
+    "one observation": (lambda x, *p: decay(x, *p) - Y, X, 0, {"p0": [1, 1, 1]}),
+    "no xdata": (lambda _, *p: decay(X, *p), None, Y, {"p0": [1, 1, 1]}),
+    "a loss": (decay, X, Y, {"method": "trf", "f_scale": 0.2, "loss": cauchy}),
     "only operators": (lambda x, a, b: a * x + b, X, Y, {}),
 }
 
@@ -68,6 +76,34 @@ def test_datasets_have_their_own_gaps_errors_and_starts_and_one_may_fail():
         theirs = scipy.optimize.curve_fit(decay, X, *own, nan_policy="omit")
         np.testing.assert_allclose(popt[row, column], theirs[0], rtol=1e-4)
         np.testing.assert_allclose(pcov[row, column], theirs[1], rtol=1e-3)
+
+
+def test_masked_points_can_be_left_out():
+    y = np.ma.masked_equal(np.where(np.isnan(GAPS), -999, Y), -999)
+    expected = scipy.optimize.curve_fit(decay, X, Y + GAPS, nan_policy="omit")[0]
+    np.testing.assert_allclose(jfddfd.curve_fit(decay, X, y, nan_policy="omit")[0], expected, rtol=1e-4)
+
+
+def test_residuals_come_back_in_the_order_of_the_data():
+    order = RNG.permutation(len(X))
+    popt, _, details, _, _ = jfddfd.curve_fit(decay, X[order], Y[order], sigma=ERRORS[order], full_output=True)
+    np.testing.assert_allclose(details["fvec"], ((decay(X, *popt) - Y) / ERRORS)[order], atol=1e-12)
+
+
+def test_data_of_another_length_compiles_nothing(compilations):
+    for length in range(70, 75):
+        x = np.linspace(0, 4, length)
+        compilations.clear()
+        np.testing.assert_allclose(jfddfd.curve_fit(decay, x, decay(x, 2, 1.5, 0.5))[0], [2, 1.5, 0.5])
+        assert length == 70 or compilations == []
+
+
+def test_callbacks_get_what_scipys_get():
+    costs, points = [], []
+    popt, _ = jfddfd.curve_fit(decay, X, Y, callback=lambda intermediate_result: costs.append(intermediate_result.cost))
+    jfddfd.curve_fit(decay, X, Y, callback=lambda x: points.append(x.copy()))
+    assert costs[0] > costs[-1] == pytest.approx(np.sum((decay(X, *popt) - Y) ** 2) / 2)
+    np.testing.assert_allclose(points[-1], popt)
 
 
 def test_datasets_of_a_numpy_model():
@@ -104,7 +140,12 @@ def test_failures_are_scipys():
         ((decay, (X, X[1:]), Y), {}, "`xdata` must hold numbers, in rows"),
         ((decay, X, Y + GAPS), {}, r"`ydata` must not contain infs or NaNs, but has nan at \[3\]"),
         ((decay, pd.Series(X + GAPS), Y), {"nan_policy": "raise"}, "`xdata` must not contain"),
-        ((decay, X, np.ma.masked_less(Y, 1)), {}, "`ydata` must not contain"),
+        ((decay, X, np.ma.masked_less(Y, 1)), {}, "`ydata` has masked entries.*nan_policy='omit'"),
+        ((decay, X[:, None], Y), {}, r"shape \(30, 1\).*ravel"),
+        ((decay, X, Y[:, None]), {}, "column.*ravel"),
+        ((decay, X.reshape(5, 6), Y.reshape(5, 6)), {}, "image.*ravel"),
+        ((decay, X, Y), {"jac": "exact"}, "`jac` must be one of"),
+        ((decay, X, Y), {"loss": np.sqrt}, "`loss` must return rho and its two derivatives"),
         ((decay, X[:2], Y[:2]), {}, "fewer points than"),
         ((decay, X, []), {}, "at least one point"),
         ((decay, X, Y), {"nan_policy": "propagate"}, "`nan_policy`"),

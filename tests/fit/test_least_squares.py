@@ -160,6 +160,52 @@ def test_two_rows_of_two_are_always_lower_and_upper():
     np.testing.assert_array_equal(fit.x, [2, 1])
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"jac": "3-point", "method": "trf", "ftol": 1e-10, "x_scale": "jac", "verbose": 0, "args": (Y,)},
+        {"kwargs": {"y": Y}, "max_nfev": 8},
+        {"args": [Y, np], "workers": map},
+    ],
+    ids=["settings", "kwargs", "a list of args"],
+)
+def test_scipys_call_of_a_numpy_function_gives_its_fields_in_float64(options):
+    fun = wave if "workers" not in options else lambda p, y, xp: wave(p, y, xp)
+    box = [0, 0, -2], [1.5, 15, 2]
+    fit, peer = jfddfd.least_squares(fun, (1, 7, 0), bounds=box, **options), scipys(Y, box)
+    assert fit.success and fit.x.dtype == np.float64 and fit.optimality < 1e-2 < abs(fit.grad[0])
+    for name in ("x", "cost", "fun", "active_mask"):
+        np.testing.assert_allclose(fit[name], peer[name], rtol=1e-4, atol=1e-4)
+    assert fit.grad[0] == pytest.approx(peer.grad[0], rel=1e-4)
+
+
+@pytest.mark.parametrize("x0", [np.ones(3), jnp.ones(3)], ids=["NumPy", "JAX"])
+def test_a_function_that_fills_an_array_runs_on_the_host(x0):
+    def misses(p):
+        filled = np.empty(3)
+        filled[0], filled[1], filled[2] = p[0] - 1e-3, p[1] - 1 - 1e-11, p[2]
+        return filled
+
+    np.testing.assert_allclose(jfddfd.least_squares(misses, x0).x, [1e-3, 1 + 1e-11, 0], atol=1e-14, rtol=0)
+
+
+def test_a_numpy_function_of_one_number_gets_an_array():
+    np.testing.assert_allclose(jfddfd.least_squares(lambda p: np.exp(p[0]) - 3, 0).x, [np.log(3)])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("unit", "call"), [(1e-19, jax.jit), (1e-19, lambda run: run), (1e20, lambda run: run)])
+def test_float32_needs_no_particular_unit(unit, call):
+    def run(y):
+        return jfddfd.least_squares(lambda p: unit * wave(p, y, jnp), jnp.array([1.8, 7.05, 0.3]))
+
+    fit, plain = call(run)(jnp.asarray(Y)), on_host(wave, TRUTH, args=(Y,))
+    assert fit.success
+    np.testing.assert_allclose(fit.x, plain.x, rtol=1e-4)
+    np.testing.assert_allclose(fit.stderr, plain.stderr, rtol=1e-2)
+    np.testing.assert_allclose(fit.fun / unit, plain.fun, atol=1e-3)
+
+
 def test_a_vectorized_function_gives_the_same_fit():
     many = jfddfd.host_objective(lambda p: wave(p.T[..., None], Y), vectorized=True)
     np.testing.assert_allclose(jfddfd.least_squares(many, [1.0, 1, 0], bounds=BOX).x, scipys(Y).x, rtol=1e-6)
@@ -171,11 +217,11 @@ def test_a_vectorized_function_gives_the_same_fit():
         (np.sin, {"loss": "l1"}, "`loss` must be one of"),
         (np.sin, {"f_scale": 0}, "`f_scale` must be positive"),
         (np.sin, {"constraints": np.sin}, "no argument `constraints`"),
-        (np.sin, {"max_evals": 5}, "`max_evals` must be more"),
+        (np.sin, {"max_evals": 4}, "`max_evals` must be more"),
         (np.sin, {"bounds": [(0, 1)] * 3}, r"must be \(lower, upper\)"),
         (lambda p: None, {}, "must return residuals"),
         (lambda p, key: p, {}, "takes a `key`"),
-        (lambda p: Y[: 59 + (p[0] == 1)], {"bounds": BOX}, "same number of residuals"),
+        (lambda p: np.nan if p[0] == 1 else Y, {"bounds": BOX}, "same number of residuals"),
     ],
 )
 def test_bad_input_is_named(fun, options, words):

@@ -63,10 +63,12 @@ def test_a_batch_keeps_the_problems_that_were_begun():
     assert result.status.tolist()[2:] == [Status.INTERRUPTED] and result.nfev.sum() == 250
 
 
-def test_a_fit_keeps_its_best_parameters():
-    fun = Failing(30)
-    with pytest.raises(OSError) as caught:
-        jfddfd.least_squares(host_objective(lambda p: fun(p) * 0 + p - [1, 2, 3]), np.zeros(3))
+@pytest.mark.parametrize("error", [OSError, KeyboardInterrupt])
+def test_a_fit_keeps_its_best_parameters(error):
+    """A function that has begun to fail everywhere is not forgiven."""
+    fun = Failing(40, error)
+    with pytest.raises(error) as caught:
+        jfddfd.least_squares(lambda p: np.append(fun(p) * 0 + p - [1, 2, 3], 1), np.zeros(3))
     fit = caught.value.result
     np.testing.assert_allclose(fit.x, [1, 2, 3], atol=1e-3)
     assert np.isnan(fit.stderr).all() and "Ctrl-C" in repr(fit)

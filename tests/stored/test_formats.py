@@ -236,11 +236,13 @@ THIRD_RUNS = {
 }
 
 
-@pytest.mark.parametrize("name", ["chain", "search", "network"])
-def test_states_of_the_third_format_open_as_they_are(name):
-    (opt, start), stored = SECOND[name], unpickled(name, 3)
+@pytest.mark.parametrize(
+    ("name", "version"), [("chain", 3), ("search", 3), ("network", 3), *((name, 4) for name in SECOND)]
+)
+def test_states_of_the_later_formats_open_as_they_are(name, version):
+    (opt, start), stored = SECOND[name], unpickled(name, version)
     pattern = {"x": start, "state": opt.init(start)}
-    restored = flax.serialization.from_bytes(pattern, (FIXTURES / f"{name}_v3.msgpack").read_bytes())
+    restored = flax.serialization.from_bytes(pattern, (FIXTURES / f"{name}_v{version}.msgpack").read_bytes())
     chex.assert_trees_all_equal_shapes(stored, pattern)
     chex.assert_trees_all_equal(restored, stored)
     assert_whole(jfddfd.upgrade(opt, stored["state"], stored["x"]), stored["state"])
@@ -248,9 +250,10 @@ def test_states_of_the_third_format_open_as_they_are(name):
 
 
 @pytest.mark.parametrize("name", THIRD_RUNS)
-def test_results_and_checkpoints_of_the_third_format_go_on_alike(tmp_path, name):
-    run, result = THIRD_RUNS[name], unpickled(f"result_{name}", 3)
-    folder = shutil.copytree(FIXTURES / f"checkpoint_{name}_v3", tmp_path / "copy")
+@pytest.mark.parametrize("version", [3, 4])
+def test_results_and_checkpoints_of_the_later_formats_go_on_alike(tmp_path, name, version):
+    run, result = THIRD_RUNS[name], unpickled(f"result_{name}", version)
+    folder = shutil.copytree(FIXTURES / f"checkpoint_{name}_v{version}", tmp_path / "copy")
     assert result.nit == 3
     resumed = run(max_steps=5, checkpoint=folder)
     chex.assert_trees_all_equal(resumed.x, run(max_steps=2, state=result.state).x)

@@ -218,6 +218,7 @@ def _fit_for_the_user(job: Job, fit: Covariance) -> dict[str, Any]:
                 jacobian=fit.jacobian * unit,
                 inverse=fit.inverse / unit / unit,
                 gradient=fit.gradient * unit * unit,
+                signal=fit.signal * unit,
             )
     return fit._replace(stderr=job.program.layout.joined().tree(fit.stderr))._asdict()
 

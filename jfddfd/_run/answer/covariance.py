@@ -40,6 +40,7 @@ class Covariance(NamedTuple):
         gradient: That of the cost.
         active: -1 for a coordinate on its lower bound, 1 for one on its upper bound, and otherwise 0.
         remaining: The length of a further Gauss-Newton step, in standard errors.
+        signal: The length of the term that a typical parameter adds to the residuals.
     """
 
     residuals: Array
@@ -50,6 +51,7 @@ class Covariance(NamedTuple):
     gradient: Array
     active: Array
     remaining: Array
+    signal: Array
 
 
 def shares(spacings: int, evaluations: int, layout: Layout) -> np.ndarray:
@@ -78,7 +80,7 @@ def measure(program: Program, inputs: Inputs, sites: Site, shares: Array) -> Cov
 def unknown(program: Program, count: int) -> Covariance:
     """NaN, for so many sites."""
     dim, size = program.layout.size, program.num_residuals
-    shapes = (size,), (size, dim), (dim, dim), (dim, dim), (dim,), (dim,), (dim,), ()
+    shapes = (size,), (size, dim), (dim, dim), (dim, dim), (dim,), (dim,), (dim,), (), ()
     return Covariance._make(np.full((count, *shape), np.nan, program.layout.dtype) for shape in shapes)
 
 
@@ -149,8 +151,10 @@ def summary(
     active = (site.x >= region.upper).astype(gradient.dtype) - (site.x <= region.lower).astype(gradient.dtype)
     free_gradient = units * jnp.where(active * gradient < 0, 0, gradient)
     remaining = _remaining(*jax.lax.stop_gradient((site.x / units, free_gradient, inverse, variance)))
+    terms = jnp.abs(site.x) / units * jnp.linalg.norm(slopes * units[None], axis=0)
+    signal = jax.lax.stop_gradient(jnp.sort(terms)[(len(terms) - 1) // 2])
     inverse, covariance = (units[:, None] * each * units[None] for each in (inverse, covariance))
-    return Covariance(residuals, jacobian, inverse, covariance, stderr, gradient, active, remaining)
+    return Covariance(residuals, jacobian, inverse, covariance, stderr, gradient, active, remaining, signal)
 
 
 def _remaining(x: Array, gradient: Array, inverse: Array, variance: Array) -> Array:

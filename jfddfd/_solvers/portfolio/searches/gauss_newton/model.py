@@ -94,14 +94,14 @@ def damped_step(model: Model, damping: Array, region: Region, bounded: bool) -> 
     `damping` is added to the diagonal of the normal equations.
     """
     held = is_held(model, region)
-    step = _solved(model, damping, held, jnp.zeros_like(model.x))
+    step = solved(model, damping, held, jnp.zeros_like(model.x))
     promise = model.gain(step)
     if not bounded:
         return step, promise
     lowest, highest = ((side - model.x) / region.sigma for side in (region.lower, region.upper))
     crosses = (step < lowest) | (step > highest)
     # Beyond the bound, so that clipping the point puts it exactly there.
-    rest = _solved(model, damping, held | crosses, jnp.clip(step, lowest, highest))
+    rest = solved(model, damping, held | crosses, jnp.clip(step, lowest, highest))
     return jnp.where(crosses, step, rest), promise
 
 
@@ -110,7 +110,7 @@ def is_held(model: Model, region: Region) -> Array:
     return jnp.where(model.gradient > 0, model.x <= region.lower, model.x >= region.upper)
 
 
-def _solved(model: Model, damping: Array, is_fixed: Array, fixed_step: Array) -> Array:
+def solved(model: Model, damping: Array, is_fixed: Array, fixed_step: Array) -> Array:
     """The damped normal equations for the other coordinates, scaled to a diagonal of 1."""
     scales = jnp.where(is_fixed, 0, jax.lax.rsqrt(jnp.diagonal(model.normal) + damping))
     matrix = scales[:, None] * model.normal * scales[None] + jnp.diag(jnp.where(is_fixed, 1, damping * scales**2))

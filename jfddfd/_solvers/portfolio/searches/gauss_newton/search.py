@@ -3,7 +3,7 @@
 Where unused rows are free, a trial takes one row, and a Jacobian d. Otherwise every step tries a point and measures
 its Jacobian at once.
 
-Where the scales are only guessed, a descent from the best point has a trust region, and so takes the path of SciPy's.
+Where the scales are only guessed, a descent from the best point has a trust region, as SciPy's has.
 Any other is damped in units of `sigma`, which keeps it in the basin where it starts.
 """
 
@@ -18,9 +18,10 @@ from jfddfd._solvers.differences import Probes
 from jfddfd._solvers.portfolio import findings
 from jfddfd._solvers.portfolio.search import Priority, Report, Search, SearchContext, first_priority
 from jfddfd._solvers.portfolio.searches.gauss_newton import jacobian
+from jfddfd._solvers.portfolio.searches.gauss_newton.correction import Correction, Trial
 from jfddfd._solvers.portfolio.searches.gauss_newton.jacobian import Spacing
 from jfddfd._solvers.portfolio.searches.gauss_newton.model import Model, damped_step, with_secant
-from jfddfd._solvers.portfolio.searches.gauss_newton.trust import Trust
+from jfddfd._solvers.portfolio.searches.gauss_newton.trust import GOOD, Trust
 from jfddfd._solvers.status import Status, first_true
 from jfddfd._solvers.values import Values, evaluated, tolerance
 from jfddfd._space import blocks
@@ -69,6 +70,7 @@ class Fitting(NamedTuple):
         spacing: See `Spacing`.
         damping: See `Damping`.
         trust: See `Trust`.
+        correction: See `Correction`.
         promise: That of the present trial.
         accepted: Whether the iterate is no trial, but the point whose Jacobian is due.
         iterations: The number of Jacobians in this turn.
@@ -79,6 +81,7 @@ class Fitting(NamedTuple):
     spacing: Spacing
     damping: Damping
     trust: Trust
+    correction: Correction
     promise: Array
     accepted: Array
     iterations: Array
@@ -101,6 +104,7 @@ class GaussNewton(Search):
             spacing=Spacing.first(like, central=not self.skips),
             damping=Damping.of(zero + _FIRST_DAMPING),
             trust=Trust.first(like),
+            correction=Correction.none(like),
             promise=zero,
             accepted=jnp.asarray(True),
             iterations=zero,
@@ -123,7 +127,7 @@ class GaussNewton(Search):
         spacing = Spacing.first(x, central=is_check | (not self.skips))
         return self.init(x)._replace(spacing=spacing, damping=Damping.of(damping.astype(x.dtype))), context.metric
 
-    def ask(self, state: Fitting, context: SearchContext) -> Probes:
+    def ask(self, state: Fitting, context: SearchContext) -> Trial:
         region, space = context.region, context.space
         assert region is not None
         x = region.clip(context.x)
@@ -131,13 +135,34 @@ class GaussNewton(Search):
         total = jnp.where(state.spacing.central, 2 * self.dim, self.dim).astype(jnp.int32)
         count = jnp.where(state.accepted | (not self.skips), total, 0)
         ends = differences.ends(x, spacing, region, space)
-        return Probes(x=x, ends=ends, spacing=spacing, first=0, count=count, total=total)
+        probes = Probes(x=x, ends=ends, spacing=spacing, first=0, count=count, total=total)
+        revisits = self.skips and ~state.accepted & ~state.correction.is_tried
+        return Trial(probes, state.correction.probes(state.model), revisits)
 
-    def tell(self, state: Fitting, context: SearchContext, points: Probes, values: Values) -> tuple[Fitting, Report]:
-        region, old = context.region, state.model
+    def tell(self, state: Fitting, context: SearchContext, points: Trial, values: Values) -> tuple[Fitting, Report]:
+        plain = self._stepped(state, context, points.probes, values)
+        if not self.skips:
+            return plain
+        region, model, x = context.region, state.model, points.probes.x
+        assert region is not None
+        value, tried = evaluated(values.rows[0]).value.astype(x.dtype), (x - model.x) / region.sigma
+        shift = state.correction.shift(model, tried, values.residuals.astype(x.dtype), region)
+        is_poor = (model.value - value < GOOD * model.gain(tried)) & ~_is_spent(state, tried, context)
+        is_short = jnp.linalg.norm(state.trust.scales * shift) < jnp.linalg.norm(state.trust.scales * tried)
+        correcting = state._replace(correction=state.correction._replace(x=x, value=value))
+        report = plain[1]._replace(update=region.clip(x + shift * region.sigma) - context.x)
+        corrects = points.revisits & is_poor & is_short & (value < jnp.inf) & ~report.ended
+        return blocks.where(corrects, (correcting, report), plain)
+
+    def _stepped(
+        self, state: Fitting, context: SearchContext, points: Probes, values: Values
+    ) -> tuple[Fitting, Report]:
+        """A trial and its correction count as one step, with the lower of their values."""
+        region, old, first = context.region, state.model, state.correction
         assert region is not None
         value = evaluated(values.rows[0]).value.astype(old.value.dtype)
-        tried = (points.x - old.x) / region.sigma
+        x, value = jnp.where(first.value < value, first.x, points.x), jnp.minimum(first.value, value)
+        tried = (jnp.where(first.is_tried, first.x, points.x) - old.x) / region.sigma
         damping = state.damping.after(old.value - value, old.gain(tried), self._least_damping(value))
         trust = state.trust.after(old, tried, old.value - value)
         accepted = state.accepted | (value < old.value)
@@ -150,7 +175,8 @@ class GaussNewton(Search):
         step, promise = damped_step(state.model, diagonal, region, context.space.is_bounded)
         # Equations that rounding has made singular count as a failed trial.
         step = jnp.where(jnp.isfinite(step), step, 0)
-        state = state._replace(damping=damping, promise=promise, accepted=accepted & ~is_new)
+        correction = Correction.none(old.x)._replace(ends=state.correction.ends, damping=diagonal)
+        state = state._replace(damping=damping, correction=correction, promise=promise, accepted=accepted & ~is_new)
         is_undamped = state.damping.size <= self._least_damping(value)
         at_bottom = is_new & (state.model.is_exact | (is_undamped & _is_spent(state, step, context)))
         report = self._judged(state, context, is_new, is_stuck, at_bottom)
@@ -163,7 +189,7 @@ class GaussNewton(Search):
         )
         target = region.clip(state.model.x + jnp.where(halts, 0, step) * region.sigma)
         report = report._replace(
-            update=jnp.where(state.accepted, 0, target - context.x),
+            update=jnp.where(state.accepted, x, target) - context.x,
             radius=jnp.max(jnp.maximum(jnp.abs(target - state.model.x) / region.sigma, points.spacing)),
         )
         return blocks.where(halts, again, state), report
@@ -198,6 +224,7 @@ class GaussNewton(Search):
         return old._replace(
             model=with_secant(model, old.model, (probes.x - old.model.x) / context.region.sigma, noise),
             spacing=old.spacing.measured(x, rows[0], slopes, curvatures, terms)._replace(noise=noise),
+            correction=old.correction._replace(ends=probes.ends),
             trust=old.trust.measured(model, context.region),
             iterations=old.iterations + 1,
             gain=old.model.value - value,

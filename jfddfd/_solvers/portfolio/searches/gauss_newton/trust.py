@@ -1,6 +1,6 @@
-"""Moré's trust region, as in MINPACK. It owes nothing to `sigma`, so it crosses any number of decades.
+"""Moré's trust region. It owes nothing to `sigma`, so it crosses any number of decades.
 
-Its lengths are changes of the residuals: each coordinate's step, times the longest that its Jacobian column has been.
+Its lengths are changes of the residuals: each coordinate's step, times the longest that its column has lately been.
 """
 
 from typing import Any, NamedTuple
@@ -13,10 +13,10 @@ from jfddfd._solvers.portfolio.searches.gauss_newton.model import Model, is_held
 from jfddfd._solvers.quadratic import dot, or_one
 from jfddfd._solvers.region import Region
 
-# The first radius is this many times the point's own length.
-_FIRST_RADIUS = 100.0
+# A column's length is remembered, less this share for each iteration.
+_FORGETTING = 0.1
 # A step is poor or good if it gains these shares of what the model predicts.
-_POOR, _GOOD = 0.25, 0.75
+_POOR, GOOD = 0.25, 0.75
 # A step within this share of the radius lies on it.
 _SLACK = 0.1
 # Newton's method seldom needs more than three iterations for the damping.
@@ -34,9 +34,10 @@ class Trust(NamedTuple):
         return cls(radius=jnp.full((), jnp.inf, like.dtype), scales=jnp.zeros(like.shape, like.dtype))
 
     def measured(self, model: Model, region: Region) -> "Trust":
-        scales = jnp.maximum(self.scales, jnp.sqrt(jnp.diagonal(model.normal)))
+        """The first radius is the point's own length."""
+        scales = jnp.maximum((1 - _FORGETTING) * self.scales, jnp.sqrt(jnp.diagonal(model.normal)))
         length = jnp.linalg.norm(scales * (model.x / region.sigma))
-        first = _FIRST_RADIUS * jnp.where(length > 0, length, jnp.sqrt(model.value))
+        first = jnp.where(length > 0, length, jnp.sqrt(model.value))
         return Trust(jnp.where(self.radius < jnp.inf, self.radius, first), scales)
 
     def after(self, model: Model, step: Array, gain: Array) -> "Trust":
@@ -44,7 +45,7 @@ class Trust(NamedTuple):
         length, predicted = jnp.linalg.norm(self.scales * step), model.gain(step)
         slope = dot(model.gradient, step)
         shrinking = jnp.fmax(jnp.where(gain > 0, 0.5, 0.5 * slope / (slope + gain)), 0.1)
-        has_room = (gain >= _GOOD * predicted) | (length < (1 - _SLACK) * self.radius)
+        has_room = (gain >= GOOD * predicted) | (length < (1 - _SLACK) * self.radius)
         factor = jnp.where((gain > _POOR * predicted) & (gain > 0), 1 + has_room, jnp.minimum(shrinking, 0.5))
         return self._replace(radius=factor * jnp.where(length > 0, length, self.radius))
 
