@@ -84,7 +84,8 @@ def least_squares(
     try:
         return _fit(fun, x0, options)
     except Exception as error:
-        if not place.is_from_tracing(error) and not (_is_number(x0) and isinstance(error, IndexError | TypeError)):
+        wants_array = _is_number(x0) and isinstance(error, IndexError | TypeError)
+        if salvage.result_of(error) is not None or not (place.is_from_tracing(error) or wants_array):
             raise
     # SciPy hands a function one number as an array.
     return _fit(host_objective(fun), _in_numpy([x0] if _is_number(x0) else x0), options)
