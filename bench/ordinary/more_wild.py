@@ -3,8 +3,8 @@
     python -m bench.ordinary.more_wild [--plot docs/profiles.png] [--residuals]
 
 Each solver gets the sum of squares or the residuals, the start and a budget of 500 (d + 1). A problem is solved to t
-once a value has closed all but the share t of the gap from the start to the minimum. The descents were tuned on every
-other problem.
+once a value has closed all but the share t of the gap from the start to the minimum. The descent was tuned on every
+other problem, and that for residuals with all of them in view.
 """
 
 import argparse
@@ -133,7 +133,10 @@ def main():
     print_setup("scipy", "optimagic", "DFO-LS")
     solvers = FITTERS if options.residuals else SOLVERS
     table = {solver: costs(solvers[solver]) for solver in options.solvers or solvers}
-    for title, part in (("all 53", slice(None)), ("the 26 not tuned on", slice(1, None, 2))):
+    parts = {"all 53": slice(None)}
+    if not options.residuals:
+        parts["the 26 not tuned on"] = slice(1, None, 2)
+    for title, part in parts.items():
         print_head(title, *(f"{tolerance:.0e} in {budget}" for tolerance, budget in COLUMNS))
         for solver, own in table.items():
             print_row(solver, *(f"{np.mean(own[tolerance][part] <= budget):.2f}" for tolerance, budget in COLUMNS))
