@@ -67,8 +67,16 @@ def test_an_objective_and_a_constraint_share_a_simulation(workers):
     fun = host_objective(lambda x: simulate(x)[0], workers=workers)
     result = minimize(fun, [2, 3], constraints=lambda x: simulate(x)[1], max_evals=300)
     np.testing.assert_allclose(result.x, 0.5, atol=1e-6)
-    # One more call, before the run, counts the constraints.
-    assert result.nfev <= len(simulated) <= result.nfev + 1
+    # One more call, before the run, counts the constraints. The six repeats at the end may find their point cached.
+    assert result.nfev - 6 <= len(simulated) <= result.nfev + 1
+
+
+@pytest.mark.slow
+def test_the_repeats_at_the_end_are_at_different_points():
+    for key in range(4):
+        fun = Recorded(np.zeros(2))
+        minimize(host_objective(fun), [2, 3], constraints=lambda x: 1 - sum(x), max_evals=300, key=key)
+        assert len(np.unique(fun.points[-5:], axis=0)) == 5
 
 
 @pytest.mark.parametrize("max_nfev", [None, 1500])

@@ -49,5 +49,7 @@ class Witnesses:
             points, rows = layout.joined().convert(jax.tree.map(np.asarray, x), layout)[is_known], rows[is_known]
             for place, index in enumerate(np.argsort(rows[:, 0] == least, kind="stable")[:NUM_WITNESSES]):
                 ranked.append(((rows[index, 0] == least, place, age), points[index], rows[index]))
-        first = sorted(ranked, key=lambda each: each[0])[:NUM_WITNESSES]
+        # Several steps may share a point, as those of a descent that is stuck do.
+        distinct = {each[1].tobytes(): each for each in sorted(ranked, key=lambda each: each[0])}
+        first = list(distinct.values())[:NUM_WITNESSES]
         return Testimony(*(np.stack([each[field] for each in first]) for field in (1, 2))) if first else None
