@@ -53,7 +53,7 @@ def multistart(family, count):
     def one(y):
         options = {"multistart": True, "n_starts": count, "center_on_p0": False}
         try:
-            return nlsq.curve_fit(model, family.x, y, p0=family.middle, bounds=family.bounds, **options)[0]
+            return nlsq.curve_fit(model, family.x, y, p0=family.middle, bounds=family.bounds, **options).x
         except RuntimeError:
             return family.middle
 
