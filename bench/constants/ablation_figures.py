@@ -73,8 +73,9 @@ def fits(name):
     return f"evaluations until the end: 64 fits of {name}", measure
 
 
-def _everyday():
-    runs = [(task, np.ones(len(task.guess)), seed) for task in everyday.TUNING.values() for seed in range(2)]
+def _everyday(has_guess=False):
+    tasks = everyday.TUNING.values()
+    runs = [(task, np.where(has_guess, task.guess, 1.0), seed) for task in tasks for seed in range(2)]
     outcomes = np.array([everyday.outcome(jfddfd.curve_fit, *run) for run in runs])
     return f"{np.median(outcomes[:, 3]):,.0f} ({np.sum(outcomes[:, 0] == 0)} missed)"
 
@@ -116,18 +117,6 @@ def _classifier():
 
 def _misfit(model, truth):
     return lambda p: jnp.mean((model(p) - model(truth)) ** 2)
-
-
-def _two_decays():
-    times, truth = np.linspace(0, 10, 50), np.array([2, 0.3, 1, 2])
-
-    def model(p):
-        return p[0] * jnp.exp(-p[1] * times) + p[2] * jnp.exp(-p[3] * times)
-
-    starts = truth * 10 ** np.random.default_rng(FIRST_SEED).uniform(-1, 1, (128, 4))
-    options = {"starts": starts, "target": 1e-12, "max_evals": 20_000}
-    runs = jfddfd.least_squares(lambda p: model(p) - model(truth), starts[0], **options).restarts
-    return f"{expected_cost(runs.nfev, runs.success):,.0f}"
 
 
 def _valley():
@@ -229,7 +218,6 @@ FUNNEL_END = (
     "evaluations until the end: fractal",
     _until_the_end(problems.funnel("fractal", 10), np.zeros(10), sigma=2.0, max_evals=None),
 )
-DECAYS = "evaluations: fitting two decays from starts that are up to ten times off", _two_decays
 VALLEY = "evaluations: fitting a power law", _valley
 SCALES = "evaluations: fitting a diode's curve", _scales
 BALL = "evaluations: a slope within a ball, on the host, d = 5", _ball
@@ -244,6 +232,7 @@ EARLY_END = "share of false successes: Schwefel's function", _early_end
 LOOSE = "evaluations until the end: Rosenbrock, tol 1e-3", _until_the_end(problems.rosenbrock, np.zeros(4), tol=1e-3)
 LARGE_RESIDUALS = "evaluations: a fit with large residuals, on the host", _large_residuals
 EVERYDAY = "median evaluations until the end: 32 everyday fits with no guess", _everyday
+GUESSED = "median evaluations until the end: 32 everyday fits with a guess", lambda: _everyday(has_guess=True)
 NARROW_BASIN = "share of runs that miss a narrow basin, d = 2", _narrow_basin
 LONG_VALLEY = (
     "evaluations: Rosenbrock, d = 100",
