@@ -67,8 +67,8 @@ def test_an_objective_and_a_constraint_share_a_simulation(workers):
     fun = host_objective(lambda x: simulate(x)[0], workers=workers)
     result = minimize(fun, [2, 3], constraints=lambda x: simulate(x)[1], max_evals=300)
     np.testing.assert_allclose(result.x, 0.5, atol=1e-6)
-    # One more call, before the run, counts the constraints. The six repeats at the end may find their point cached.
-    assert result.nfev - 6 <= len(simulated) <= result.nfev + 1
+    # One more call, before the run, counts the constraints.
+    assert result.nfev <= len(simulated) <= result.nfev + 1
 
 
 @pytest.mark.slow
